@@ -1,0 +1,124 @@
+"""Array types, and the checks that turn what a user gives into them."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from proxserve.solver.errors import InvalidInput
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Reals: TypeAlias = NDArray[Any]  # float32 or float64: the precision that the matrix is kept in
+Matrix: TypeAlias = Any  # a C-ordered float32 or float64 ndarray, or a canonical CSR array
+
+LARGEST = 1e150  # squares of larger numbers overflow
+
+
+def numbers(value: Any, field: str) -> Floats:
+    """A number or a flat list of numbers, as float64; None becomes NaN."""
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError
+        array = np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InvalidInput(f"{field} must be a real number or a flat list of them") from None
+    if array.ndim > 1:
+        raise InvalidInput(f"{field} must be a number or a flat list, not an array of shape {array.shape}")
+    return array
+
+
+def require(holds: Any, values: Floats, field: str, rule: str) -> None:
+    """Refuse the first of `values` for which `holds` is false."""
+    if not holds.all():
+        at = int(np.argmin(holds))
+        place, value = (f"{field}[{at}]", values[at]) if values.ndim else (field, values)
+        raise InvalidInput(f"{place} is {value:g}, but {rule}")
+
+
+def finite(value: Any, field: str) -> Floats:
+    array = numbers(value, field)
+    require(abs(array) <= LARGEST, array, field, f"must be finite, and at most {LARGEST:g} in size")
+    return array
+
+
+def vector(value: Any, field: str, size: int, what: str) -> Floats:
+    array = finite(value, field)
+    if array.shape != (size,):
+        raise InvalidInput(f"{field} has {array.size} values but the matrix has {size} {what}")
+    return np.ascontiguousarray(array)
+
+
+def stored_type(dtype: np.dtype[Any], field: str) -> np.dtype[Any]:
+    """Single and half precision are kept as float32, and every other real type as float64."""
+    if dtype.kind not in "biuf":
+        kind = "complex numbers" if dtype.kind == "c" else f"values of type {dtype}"
+        raise InvalidInput(f"{field} holds {kind}; only real numbers are accepted")
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def check_shape(shape: tuple[int, ...], field: str) -> None:
+    if len(shape) != 2:
+        raise InvalidInput(f"{field} has {len(shape)} dimensions, shape {tuple(shape)}; a matrix has 2")
+    if min(shape) < 1:
+        raise InvalidInput(f"{field} has shape {tuple(shape)}; it needs at least one row and one column")
+
+
+def first_unusable(values: Reals) -> int | None:
+    """The flat position of the first value that is NaN, infinite or absurdly large."""
+    if not values.size or (float(values.max()) <= LARGEST and float(values.min()) >= -LARGEST):
+        return None
+    return int(np.argmin(abs(values.astype(np.float64)) <= LARGEST))
+
+
+def unusable_entry(field: str, row: int, column: int, value: float) -> InvalidInput:
+    return InvalidInput(
+        f"{field} has {value:g} at row {row}, column {column} (counting from 0); "
+        f"entries must be finite, and at most {LARGEST:g} in size"
+    )
+
+
+def canonical_matrix(value: Any, field: str = "matrix") -> Matrix:
+    """`value` as a Matrix, sharing memory with it where it already is one."""
+    if sp.issparse(value):
+        return _canonical_sparse(value, field)
+    try:
+        dense = np.asarray(value)
+    except ValueError:
+        raise InvalidInput(f"{field} has rows of different lengths") from None
+    check_shape(dense.shape, field)
+    dense = np.ascontiguousarray(dense, stored_type(dense.dtype, field))
+    if (at := first_unusable(dense)) is not None:
+        raise unusable_entry(field, *divmod(at, dense.shape[1]), dense.flat[at])
+    return dense
+
+
+def _canonical_sparse(value: Any, field: str) -> Matrix:
+    """Sorted columns, duplicates added, no stored zeros."""
+    check_shape(value.shape, field)
+    dtype = stored_type(value.dtype, field)
+    if value.format in ("csr", "csc", "bsr"):
+        try:
+            value.check_format(full_check=True)
+        except ValueError as error:
+            raise InvalidInput(f"{field} has broken sparse indices: {error}") from None
+    matrix = sp.csr_array(value if value.dtype == dtype else value.astype(dtype))
+    if not matrix.has_canonical_format or not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    if (at := first_unusable(matrix.data)) is not None:
+        row = int(np.searchsorted(matrix.indptr, at, side="right")) - 1
+        raise unusable_entry(field, row, matrix.indices[at], matrix.data[at])
+    return matrix
+
+
+def check_quadratic(P: Matrix, columns: int) -> None:
+    """Refuse a P that has the wrong shape, is not symmetric, or has a negative diagonal."""
+    if P.shape != (columns, columns):
+        raise InvalidInput(f"P has shape {P.shape} but the matrix has {columns} columns")
+    if abs(P - P.T).max() > 1e3 * np.finfo(P.dtype).eps * abs(P).max():
+        raise InvalidInput("P is not symmetric; give it whole, not one triangle")
+    diagonal = P.diagonal()
+    require(diagonal >= 0, diagonal, "the diagonal of P", "P must be positive semidefinite for a convex problem")

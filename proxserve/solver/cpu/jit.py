@@ -1,0 +1,66 @@
+"""Compiling with numba: the options, the cache folder, and the portable code."""
+
+import hashlib
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import platformdirs
+from numba.extending import overload, register_jitable
+
+from proxserve.solver.kernels import cones, functions, iteration, portable, residuals, separable
+
+# Free to reorder sums, but not to assume that values are finite: bounds are infinite.
+REORDER = {"reassoc", "contract"}
+THREADS = numba.config.NUMBA_NUM_THREADS
+
+
+def _cache_folder() -> str:
+    """numba notices edits only in a function's own file, so the shared arithmetic names the folder."""
+    digest = hashlib.sha256()
+    for module in (cones, functions, iteration, residuals, separable):
+        digest.update(Path(inspect.getfile(module)).read_bytes())
+    root = numba.config.CACHE_DIR or platformdirs.user_cache_dir("proxserve")
+    return str(Path(root, f"kernels-{digest.hexdigest()[:16]}"))
+
+
+_CACHE_FOLDER = _cache_folder()
+
+
+def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
+    def decorate(function: Callable[..., Any]) -> Any:
+        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE_FOLDER
+        try:
+            dispatcher.enable_caching()
+        except RuntimeError:
+            pass  # nowhere to write: each process compiles for itself
+        finally:
+            numba.config.CACHE_DIR = before
+        return dispatcher
+
+    return decorate
+
+
+def helper(**options: Any) -> Callable[[portable.Function], portable.Function]:
+    """For functions that only compiled code calls. Without reference counts, passing them arrays is free."""
+    return register_jitable(_nrt=False, error_model="numpy", **options)
+
+
+def _register_switch(chooser: Callable[..., float], cases: dict[int, Callable[..., float]]) -> None:
+    selector, *names = inspect.signature(chooser).parameters
+    lines = [f"def choose({selector}, {', '.join(names)}):"]
+    lines += [f"    if {selector} == {code}: return case{code}({', '.join(names)})" for code in cases]
+    scope: dict[str, Any] = {f"case{code}": case for code, case in cases.items()} | {"__name__": __name__}
+    exec("\n".join([*lines, "    return 0.0"]).replace("choose", chooser.__name__), scope)
+    overload(chooser, strict=False, jit_options={"_nrt": False})(lambda *_: scope[chooser.__name__])
+
+
+for _function in portable.HELPERS:
+    helper(forceinline=_function in (separable.prox, separable.inside, iteration.scaled_prox))(_function)
+for _chooser, _cases in portable.SWITCHES.items():
+    _register_switch(_chooser, _cases)
+
+KERNELS = {function: compiled(_nrt=False)(function) for function in portable.KERNELS}

@@ -1,0 +1,46 @@
+"""Sharing the cores between BLAS and numba.
+
+Idle BLAS threads spin for tens of milliseconds after a call, and halve the speed of numba's. So BLAS runs on one thread
+during a solve, and large products are split over Python threads instead.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+from proxserve.solver.cpu.jit import THREADS
+
+Item = TypeVar("Item")
+
+_BLAS = ThreadpoolController().select(user_api="blas").lib_controllers
+_ONE_SOLVE = threading.RLock()  # a solve uses every core, and the BLAS setting is global
+_POOL = ThreadPoolExecutor(THREADS, thread_name_prefix="blas")
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    with _ONE_SOLVE:
+        before = [library.get_num_threads() for library in _BLAS]
+        for library in _BLAS:
+            library.set_num_threads(count)
+        try:
+            yield
+        finally:
+            for library, threads in zip(_BLAS, before, strict=True):
+                library.set_num_threads(threads)
+
+
+def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+    """`work` must release the GIL to gain anything, as NumPy's products and our kernels do."""
+    others = [_POOL.submit(work, item) for item in items[1:]]
+    return [work(items[0]), *(other.result() for other in others)]
+
+
+def lanes_for(entries: int) -> int:
+    """Waking the other threads costs as much as streaming some 50,000 entries."""
+    return max(1, min(THREADS, entries // 50_000))

@@ -1,0 +1,86 @@
+"""Solve one model: splitting first, and Newton steps where it crawls."""
+
+from collections import OrderedDict
+from dataclasses import replace
+
+from proxserve.solver import tuning
+from proxserve.solver.backend import Backend
+from proxserve.solver.model import Model, Point, without_costs
+from proxserve.solver.newton.finish import finish, newton_seconds
+from proxserve.solver.outcome import Outcome
+from proxserve.solver.prepared import Prepared, Recipe, recipe_for
+from proxserve.solver.settings import Settings
+from proxserve.solver.splitting import Splitting
+from proxserve.solver.watch import Watch
+
+MOST_PREPARED = 6  # for one matrix
+
+
+class Engine:
+    """One solve's view of a matrix's preparations."""
+
+    def __init__(self, cache: OrderedDict[Recipe, Prepared], backend: Backend, watch: Watch) -> None:
+        self._cache, self._backend, self.watch = cache, backend, watch
+        self.began_cached: bool | None = None
+        self.prepared: Prepared | None = None  # the latest that was used
+
+    def _prepare(self, model: Model, settings: Settings) -> Prepared:
+        recipe = recipe_for(model, settings)
+        cached = recipe in self._cache
+        if not cached:
+            self._make_room(model)
+            with self.watch.setup():
+                self._cache[recipe] = Prepared(model, recipe, self._backend)
+            self.watch.factorizations += self.began_cached is not None
+        if self.began_cached is None:
+            self.began_cached = cached
+        self._cache.move_to_end(recipe)
+        self.prepared = self._cache[recipe]
+        return self.prepared
+
+    def _make_room(self, model: Model) -> None:
+        """Copies of a large matrix may add up to no more than an eighth of the device."""
+        self.prepared = None
+        room = self._backend.memory() // 8 - 4 * model.A.entries
+        while self._cache and (len(self._cache) >= MOST_PREPARED or sum(p.nbytes for p in self._cache.values()) > room):
+            self._cache.popitem(last=False)
+
+    def solve(
+        self, model: Model, settings: Settings, start: Point | None, rho: float | None, most: int | None = None
+    ) -> Outcome:
+        """`most` caps this call's iterations, within the whole solve's `max_iter`."""
+        watch, prepared = self.watch, self._prepare(model, settings)
+        splitting = Splitting(model, prepared, settings, watch)
+        if outcome := splitting.start(start, rho):
+            return outcome
+        end = min(settings.max_iter, watch.iterations + (most or settings.max_iter))
+        patience = _patience(model, prepared, settings)
+        if watch.iterations + patience < end:
+            outcome = splitting.run(patience)
+            if not outcome.final:
+                outcome = finish(model, prepared, splitting.exact, outcome, watch)
+            if outcome.final:
+                return self._confirm(model, settings, outcome)
+            if outcome.verdict.score < 100 and (solved := splitting.start(outcome.point, outcome.rho)):
+                return solved
+        return self._confirm(model, settings, splitting.run(max(end - watch.iterations, 0)))
+
+    def _confirm(self, model: Model, settings: Settings, outcome: Outcome) -> Outcome:
+        """A falling ray means unbounded only if some point is feasible."""
+        if outcome.status != "unbounded":
+            return outcome
+        bare = replace(model, table=without_costs(model.table), constant=0.0)
+        feasibility = self.solve(bare, settings, None, None, most=5000)
+        return feasibility if feasibility.status == "infeasible" else outcome
+
+
+def _patience(model: Model, prepared: Prepared, settings: Settings) -> int:
+    """How many iterations to try before Newton steps. From estimates and not the clock, so that runs repeat."""
+    newton = newton_seconds(model, prepared) if settings.method == "auto" and settings.newton else float("inf")
+    if newton > tuning.LONGEST_NEWTON:
+        return settings.max_iter
+    step = 2e-5 + prepared.pass_seconds + 1.5e-8 * len(prepared.unit)
+    if model.cones is not None:
+        step += sum(3e-6 + 1.5e-7 * side**2 + 1e-9 * side**3 for side in model.cones.psd)
+    share = tuning.NEWTON_AFTER if model.cones is None else tuning.CONE_NEWTON_AFTER
+    return max(50, int(share * newton / step))

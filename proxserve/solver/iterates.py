@@ -1,0 +1,194 @@
+"""The iterates on the device, and one step of graph projection splitting in Douglas-Rachford form.
+
+    z = prox(w);  r = project(2z - w) - z;  w <- pull * anchor + (1 - pull) * (w + gain * r)
+
+With pull = 0 and gain = alpha this is POGS algorithm 1, over-relaxed: z is its half step, and w is x - x~.
+"""
+
+import math
+
+import numpy as np
+
+from proxserve.solver.backend import Vector
+from proxserve.solver.cone_projection import ConeProjection
+from proxserve.solver.cpu import fused
+from proxserve.solver.cpu.backend import CPU
+from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.kernels import iteration, residuals, separable
+from proxserve.solver.linear.projection import GramProjection
+from proxserve.solver.model import Model, Point
+from proxserve.solver.prepared import Prepared
+
+
+class Iterates:
+    """Lives as long as its Prepared, so a re-solve allocates nothing but its table."""
+
+    def __init__(self, prepared: Prepared, model: Model) -> None:
+        self.backend, self._projection, self._unit = prepared.backend, prepared.projection, prepared.device_unit
+        self._B, self._P, self._wide = prepared.B, prepared.P, prepared.wide
+        self._rows, self._columns = prepared.shape
+        self._size = size = len(prepared.unit)
+        zeros = self.backend.zeros
+        self.w, self.z, self.anchor, self.anchor_z, self._reflected, self._projected = (zeros(size) for _ in range(6))
+        self.t, self.dual, self.product, self.Px = zeros(size), zeros(size), zeros(size), zeros(self._columns)
+        self._squares, self._moved = self.backend.partial_sums(size, 1), self.backend.partial_sums(size, 2)
+        self._conic = model.cones is not None
+        self._cones = ConeProjection(model.cones, self.backend) if model.cones and model.cones.block_sizes else None
+        self._resident: Point | None = None  # a host copy of t and dual, while the device still holds them
+        self.rho = 1.0
+
+    def use(self, model: Model, unit: np.ndarray) -> None:
+        self.table = self.backend.upload(model.table.ravel())
+        if self._cones:
+            curved = slice(self._size - self._cones.size, None)
+            self._apex = self.backend.upload(model.table[curved, separable.B] / unit[curved])
+
+    def place(self, point: Point) -> None:
+        """Make `point` the one that is measured and started from. Its mu is not used."""
+        held, n = self._resident, self._columns
+        if not (held and np.array_equal(held.t, point.t) and np.array_equal(held.dual[n:], point.dual[n:])):
+            self.t, self.dual = self.backend.upload(point.t.copy()), self.backend.upload(point.dual.copy())
+        self._resident = None
+        if not self._conic:
+            self.backend.launch(separable.settle, self._size, self.table, self.t, self.dual)
+
+    def clear(self) -> None:
+        """Place the origin."""
+        self._resident = None
+        for vector in (self.t, self.dual):
+            self.backend.launch(iteration.fill, self._size, 0.0, vector)
+
+    def drop_anchor(self) -> None:
+        self.backend.launch(iteration.restart, self._size, self.w, self.z, self.anchor, self.anchor_z, 1.0)
+
+    def fetch(self) -> Point:
+        point = Point(self.backend.download(self.t), self.backend.download(self.dual))
+        if self.backend is not CPU:
+            self._resident = Point(point.t.copy(), point.dual.copy())
+        return point
+
+    def begin(self, rho: float) -> bool:
+        """Start from the placed point, whose mu a measurement has set. Returns whether rho took a factorization."""
+        self.rho = rho
+        self.backend.launch(iteration.start, self._size, self.table, self._unit, self.t, self.dual, 1 / rho,
+                            self.w, self.z)
+        self._project_cones()
+        self.drop_anchor()
+        refactored = self._projection.set_rho(rho)
+        self._projection.begin(self.z, self.w, rho)
+        return refactored
+
+    def _project_cones(self) -> None:
+        if self._cones:
+            count = self._cones.size
+            w, z = self.w[self._size - count:], self.z[self._size - count:]
+            self.backend.launch(iteration.combine, count, 1.0, self._apex, -1.0, w, z)
+            self._cones.project(z)
+            self.backend.launch(iteration.combine, count, 1.0, self._apex, -1.0, z, z)
+
+    def step(self, x_gain: float, y_gain: float, pull: float, restart_rho: float | None = None) -> None:
+        """With `restart_rho`, the step's end becomes the anchor, under that rho."""
+        launch, size = self.backend.launch, self._size
+        launch(iteration.reflect, size, self.w, self.z, self._reflected)
+        self._projection.project(self._reflected, self._projected)
+        launch(iteration.advance, size, self.table, self._unit, self.w, self.z, self.anchor, self._projected,
+               1 / self.rho, self._columns, x_gain, y_gain, pull, self._squares)
+        self._project_cones()
+        if restart_rho is not None:
+            launch(iteration.restart, size, self.w, self.z, self.anchor, self.anchor_z, self.rho / restart_rho)
+            self.rho = restart_rho
+
+    def rescale(self, rho: float) -> None:
+        """POGS section 3.2: keep the projected iterate, and rescale the scaled duals x~ and y~ for a new rho."""
+        launch, ratio = self.backend.launch, self.rho / rho
+        self._projection.project(self.w, self._projected)
+        launch(iteration.combine, self._size, 1 - ratio, self._projected, ratio, self.w, self.w)
+        launch(iteration.multiply, self._size, self.w, self._unit, self.t)
+        launch(iteration.fill, self._size, 0.0, self.dual)
+        self.begin(rho)
+
+    def residual(self) -> float:
+        """|r| in the last step."""
+        return math.sqrt(self.backend.totals(self._squares, 1)[0])
+
+    def movement(self) -> tuple[float, float]:
+        """How far the primals and the duals have come since the anchor."""
+        self.backend.launch(iteration.movement, self._size, self.w, self.z, self.anchor, self.anchor_z, self._moved)
+        primal, dual = self.backend.totals(self._moved, 2)
+        return math.sqrt(primal), self.rho * math.sqrt(dual)
+
+    def drift(self, unit: np.ndarray) -> Point:
+        """The change since the anchor: where a problem without a solution shows its certificate."""
+        w, z, anchor, anchor_z = map(self.backend.download, (self.w, self.z, self.anchor, self.anchor_z))
+        return Point((z - anchor_z) * unit, (w - anchor - z + anchor_z) / unit)
+
+    def unscale(self) -> None:
+        """Set t and dual from the present iterate."""
+        self._resident = None
+        self.backend.launch(residuals.unscale, self._size, self.table, self._unit, self.w, self.z, self.rho,
+                            int(self._conic), self.t, self.dual)
+
+    def multiply(self) -> None:
+        """Set `product` and `Px` for t and dual, through the device's scaled matrix."""
+        launch, m, n, unit, scaled = self.backend.launch, self._rows, self._columns, self._unit, self._reflected
+        x, nu, Atnu, Ax = scaled[:n], scaled[n:], self.product[:n], self.product[n:]
+        launch(iteration.divide, n, self.t[:n], unit[:n], x)
+        launch(iteration.multiply, m, self.dual[n:], unit[n:], nu)
+        self._B.both(*((nu, Atnu, x, Ax) if self._wide else (x, Ax, nu, Atnu)))
+        launch(iteration.divide, n, Atnu, unit[:n], Atnu)
+        launch(iteration.multiply, m, Ax, unit[n:], Ax)
+        if self._P is not None:
+            self._P.times(x, self.Px)
+            launch(iteration.divide, n, self.Px, unit[:n], self.Px)
+
+
+class FusedIterates(Iterates):
+    """The same step in one pass over the matrix: on the CPU, with a Gram projection and separable costs."""
+
+    def __init__(self, prepared: Prepared, model: Model) -> None:
+        super().__init__(prepared, model)
+        gram, B = prepared.projection, prepared.B
+        assert isinstance(gram, GramProjection) and isinstance(B, HostMatrix) and isinstance(gram.inverse, HostMatrix)
+        self._gram, self._arrays, self._edges, self._inverse = gram, B.arrays, B.edges, gram.inverse.whole
+        lanes = len(B.edges) - 1
+        self._partial = np.zeros((lanes, gram.short + 16))
+        self._scratch = np.zeros((lanes, 4, gram.short + 16), B.dtype)
+        self._rhs, self._last = np.zeros(gram.short, B.dtype), 0.0
+
+    def use(self, model: Model, unit: np.ndarray) -> None:
+        super().use(model, unit)
+        halves = [self._gram.sides(vector) for vector in (model.table, unit, self.w, self.z, self.anchor, self.anchor_z)]
+        self._long, self._short = (tuple(part.ravel() for part in side) for side in zip(*halves, strict=True))
+
+    def begin(self, rho: float) -> bool:
+        super().begin(rho)
+        w, z = self._long[2:4]
+        self._partial[:] = 0
+        self._B.transposed_times(2 * z - w - self._gram.Bv, self._partial[0, :self._gram.short])
+        return False
+
+    def step(self, x_gain: float, y_gain: float, pull: float, restart_rho: float | None = None) -> None:
+        step, ratio, v, wide = 1 / self.rho, self.rho / restart_rho if restart_rho else 0.0, self._gram.v, float(self._wide)
+        long_gain, short_gain = (x_gain, y_gain) if self._wide else (y_gain, x_gain)
+        move: Vector = (step, long_gain, pull, ratio)
+        fused.gather_rhs(self._short, wide, v, self._partial, self._rhs)
+        if len(self._edges) > 2:
+            fused.threaded_passes(self._arrays, self._edges, self._inverse, self._rhs, v, *self._long, move, wide,
+                                  self._partial, self._scratch)
+        else:
+            fused.inverse_lane(self._inverse, 0, len(v), self._rhs, v)
+            fused.long_lane(self._arrays, 0, self._gram.long, v, self._long, move, wide, self._partial[0],
+                            self._scratch[0])
+        self._last = fused.short_side(self._short, (step, short_gain, pull, ratio), wide, v, self._partial)
+        self.rho = restart_rho or self.rho
+
+    def residual(self) -> float:
+        return math.sqrt(self._last)
+
+
+def iterates_for(prepared: Prepared, model: Model) -> Iterates:
+    if prepared.workspace is None:
+        fusable = prepared.backend is CPU and prepared.kind == "gram" and not (model.cones and model.cones.block_sizes)
+        prepared.workspace = (FusedIterates if fusable else Iterates)(prepared, model)
+    prepared.workspace.use(model, prepared.unit)
+    return prepared.workspace

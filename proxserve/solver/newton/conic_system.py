@@ -1,0 +1,85 @@
+"""The conic Newton system [[P, A'], [A, -H]], as a sparse LDL with refinement."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxserve.solver import tuning
+from proxserve.solver.arrays import Floats, Matrix
+from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.linear.ldl import Analysis, Ldl
+from proxserve.solver.newton.blocks import Block
+from proxserve.solver.newton.semidefinite import Semidefinite
+from proxserve.solver.newton.systems import refined
+
+REGULARIZATION = tuning._t("CREG", 1e-8)
+REFINEMENTS = 10
+
+
+class ConicSystem:
+    def __init__(self, A: Matrix, P: Matrix, blocks: list[Block], pulse: Callable[[], None]) -> None:
+        self.A, self.P, self._blocks, self._pulse = HostMatrix(A), HostMatrix(P), blocks, pulse
+        m, n = A.shape
+        self._psd = next((block for block in blocks if isinstance(block, Semidefinite)), None)
+        kept = np.ones(m, bool)
+        if self._psd:
+            kept[self._psd.rows] = False
+            self._eliminated = HostMatrix(A[self._psd.rows])
+        self._kept = np.concatenate([np.arange(n), n + np.flatnonzero(kept)])
+        place = n + np.cumsum(kept) - kept
+        below, corner = sp.coo_array(A[kept]), sp.tril(P, format="coo")
+        self._fixed = np.concatenate([corner.data, below.data])
+        signs, pieces = [np.ones(n), -np.ones(kept.sum())], [(corner.row, corner.col), (n + below.row, below.col)]
+        for block in blocks:
+            pieces.append(block.pattern(place[block.rows.start], sum(map(len, signs))))
+            signs.append(block.extra_signs)
+        self._signs = np.concatenate(signs)
+        size = len(self._signs)
+        rows, columns = (np.concatenate([np.arange(size), *side]).astype(np.int64) for side in zip(*pieces, strict=True))
+        keys, self._slots = np.unique(np.maximum(rows, columns) * size + np.minimum(rows, columns), return_inverse=True)
+        analysis = Analysis(keys // size, keys % size, size)
+        if not analysis.feasible:
+            raise np.linalg.LinAlgError("the Newton system would not fit in memory")
+        self._ldl = Ldl(analysis, self._signs)
+        self.regularization = REGULARIZATION
+
+    def factor(self) -> None:
+        """For the blocks' present scaling."""
+        lift = self.regularization * self._signs
+        lift[len(self._kept):] = 0
+        entries = [lift, self._fixed, *(block.entries() for block in self._blocks)]
+        values = np.bincount(self._slots, np.concatenate(entries))
+        if self._psd:
+            values[self._slots[:self.A.shape[1]]] *= 1 + 1e-15
+        self.repaired = self._ldl.factor(values, self._pulse, smallest=tuning._t("SMALL", 1e-13), boost=tuning._t("BOOST", 2e-7))
+
+    def scaling_times(self, v: Floats) -> Floats:
+        """H v, but zero in the semidefinite rows."""
+        return np.concatenate([0 * v[b.rows] if b is self._psd else b.times(v[b.rows]) for b in self._blocks])
+
+    def _solve(self, rhs: Floats) -> Floats:
+        n, padded, out = self.A.shape[1], np.zeros(len(self._signs)), np.empty(len(rhs))
+        padded[:len(self._kept)] = rhs[self._kept]
+        if self._psd and (lower := rhs[n:][self._psd.rows]).any():
+            padded[:n] += self._eliminated.transposed_dot(self._psd.divide(lower))
+        out[self._kept] = self._ldl.solve(padded)[:len(self._kept)]
+        if self._psd:
+            out[n:][self._psd.rows] = self._psd.divide(self._eliminated.dot(out[:n]) - lower)
+        return out
+
+    def solve(self, upper: Floats, lower: Floats) -> tuple[Floats, Floats]:
+        n, rhs = len(upper), np.concatenate([upper, lower])
+
+        def residual(v: Floats) -> Floats:
+            product = np.empty(len(v))
+            self.A.both(v[:n], product[n:], v[n:], product[:n])
+            miss = rhs - product
+            miss[:n] -= self.P.dot(v[:n])
+            miss[n:] += self.scaling_times(v[n:])
+            if self._psd:
+                miss[n:][self._psd.rows] = 0  # those rows hold by construction
+            return miss
+
+        answer = refined(self._solve, residual, rhs, REFINEMENTS)
+        return answer[:n], answer[n:]

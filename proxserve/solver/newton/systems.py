@@ -1,0 +1,87 @@
+"""Newton systems [[diag(top), A'], [A, -diag(bottom)]] for separable costs, dense or sparse."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from proxserve.solver.arrays import Floats
+from proxserve.solver.cpu.backend import factor_threads
+from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.linear.projection import LdlProjection
+from proxserve.solver.model import Model
+from proxserve.solver.prepared import Prepared
+
+OWN_COPY_UP_TO = 20_000_000  # entries; a larger matrix steers the steps through its single-precision copy
+
+
+def refined(solve: Callable[[Floats], Floats], residual: Callable[[Floats], Floats], rhs: Floats, most: int) -> Floats:
+    """Iterative refinement, which undoes the regularization of a factorization for as long as it gains."""
+    answer, size = solve(rhs), abs(rhs).max()
+    miss = residual(answer)
+    error = abs(miss).max()
+    for _ in range(most):
+        if not error > 1e-12 * size:
+            break
+        better = answer + solve(miss)
+        miss = residual(better)
+        before, error = error, abs(miss).max()
+        if error < before:
+            answer = better
+        if not error < before / 2:
+            break
+    return answer
+
+
+class SeparableSystem:
+    """On the prepared matrix, so in the units `prepared.unit`."""
+
+    def __init__(self, model: Model, prepared: Prepared, pulse: Callable[[], None]) -> None:
+        self._n, self._wide, self._pulse = model.columns, prepared.wide, pulse
+        self._pattern = prepared.projection.pattern if isinstance(prepared.projection, LdlProjection) else None
+        self._ldl = self._pattern.new_factor() if self._pattern else None
+        usable = prepared.precision == "float64" or (model.A.entries > OWN_COPY_UP_TO and not self._pattern)
+        if isinstance(prepared.B, HostMatrix) and usable:
+            self._B = prepared.B
+        else:
+            d, e = 1 / prepared.unit[self._n:], prepared.unit[:self._n]
+            dtype = np.float64 if model.A.entries <= OWN_COPY_UP_TO else prepared.precision
+            self._B = HostMatrix(model.A.scaled(d, e, dtype, transposed=self._wide))
+
+    def factor(self, top: Floats, bottom: Floats, top_floor: Floats, bottom_floor: Floats) -> None:
+        """The floors regularize the factorization only."""
+        self._diagonal = np.concatenate([top, -bottom])
+        top, bottom = top + top_floor, bottom + bottom_floor
+        if self._pattern and self._ldl:
+            self._ldl.factor(self._pattern.values(top, bottom), self._pulse, smallest=1e-30, boost=1e30)
+            return
+        self._long, short = (top, bottom) if self._wide else (bottom, top)
+        gram = self._B.gram(1 / self._long, self._pulse)
+        diagonal = gram.diagonal() + short
+        for lift in (1e-15, 1e-12, 1e-9, 1e-6):
+            np.fill_diagonal(gram, diagonal * (1 + lift))
+            with factor_threads(len(gram)):
+                self._cholesky, failure = lapack.dpotrf(gram.T, clean=False)
+            if not failure:
+                return
+        raise np.linalg.LinAlgError("the Newton system is singular")
+
+    def _solve(self, rhs: Floats) -> Floats:
+        if self._ldl:
+            return self._ldl.solve(rhs)
+        B, upper, lower = self._B, rhs[:self._n], rhs[self._n:]
+        if self._wide:
+            dnu = cho_solve((self._cholesky, False), B.transposed_dot(upper / self._long) - lower, check_finite=False)
+            return np.concatenate([(upper - B.dot(dnu)) / self._long, dnu])
+        dx = cho_solve((self._cholesky, False), upper + B.transposed_dot(lower / self._long), check_finite=False)
+        return np.concatenate([dx, (B.dot(dx) - lower) / self._long])
+
+    def solve(self, rhs: Floats, refinements: int) -> tuple[Floats, Floats]:
+        """(dx, dnu), and (A'dnu, A dx)."""
+        answer = refined(self._solve, lambda v: rhs - self._diagonal * v - self._product(v), rhs, refinements)
+        return answer, self._product(answer)
+
+    def _product(self, v: Floats) -> Floats:
+        n, out = self._n, np.empty(len(v))
+        self._B.both(*((v[n:], out[:n], v[:n], out[n:]) if self._wide else (v[:n], out[n:], v[n:], out[:n])))
+        return out

@@ -1,0 +1,87 @@
+"""Equilibration: diagonal D and E that bring the singular values of D A E near 1."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxserve.solver.arrays import Floats
+from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.problem import Cones
+
+Scaling = tuple[Floats, Floats]  # the diagonals of D and E
+
+
+def sinkhorn_knopp(A: HostMatrix, precision: Any, sweeps: int = 50, tolerance: float = 1e-2) -> Scaling:
+    """POGS algorithm 2 with p = 2, rescaled so that |DAE|_F^2 = min(m, n). It stops on the relative change."""
+    m, n = A.shape
+    gamma = (m + n) * np.sqrt(np.finfo(precision).eps)
+    e = np.ones(n)
+    for _ in range(sweeps):
+        row_sums, column_sums = A.sinkhorn_sweep(e, n, gamma / m)
+        d, before, e = n / (row_sums + gamma / m), e, m / (column_sums + gamma / n)
+        if abs(e / before - 1).max() <= tolerance:
+            break
+    share = np.sqrt((column_sums @ e or 1.0) / min(m, n))
+    return np.sqrt(d / share), np.sqrt(e / share)
+
+
+def balance(A: HostMatrix, sweeps: int = 6) -> Scaling:
+    """Sinkhorn-Knopp as `auto` runs it: blind to the matrix's overall size, and done once columns change by 25%."""
+    m, n = A.shape
+    e = np.ones(n)
+    for _ in range(sweeps):
+        row_sums, column_sums = A.sinkhorn_sweep(e, n, 0.0)
+        empty = column_sums <= 1e-290
+        change = np.where(empty, 1, m / np.where(empty, 1, column_sums) / e)
+        change /= np.median(change[~empty]) if not empty.all() else 1
+        e = np.clip(e * change, 1e-100, 1e100)
+        if abs(np.log(change[~empty])).max(initial=0) <= 0.45:
+            break
+    filled = row_sums > 1e-290
+    d = n / np.where(filled, row_sums, np.median(row_sums[filled]) if filled.any() else n)
+    share = np.sqrt((column_sums @ e or 1.0) / min(m, n))
+    return np.sqrt(d / share), np.sqrt(e / share)
+
+
+def within_cones(values: Floats, cones: Cones, reduce: Any = np.add) -> Floats:
+    """The mean, or with `np.maximum` the largest, of `values` over each cone: only then does D keep a cone a cone."""
+    if not (sizes := cones.block_sizes):
+        return values
+    linear, starts = cones.linear_rows, np.cumsum([0, *sizes[:-1]])
+    pooled = reduce.reduceat(values[linear:], starts) / (sizes if reduce is np.add else 1)
+    return np.concatenate([values[:linear], np.repeat(pooled, sizes)])
+
+
+def _inverse_root(squares: Floats) -> Floats:
+    return 1 / np.sqrt(np.where(squares > 1e-290, squares, 1))
+
+
+def pdos(A: HostMatrix, cones: Cones) -> Scaling:
+    """PDOS section 6.3: each cone's rows count as one row, their root mean square."""
+    d = _inverse_root(within_cones(A.row_norms**2, cones))
+    sizes = np.concatenate([np.ones(cones.linear_rows), np.repeat(cones.block_sizes, cones.block_sizes)])
+    squared = HostMatrix(A.whole * A.whole)
+    return d, _inverse_root(squared.transposed_dot(d * d / sizes))
+
+
+def ruiz(A: HostMatrix, P: HostMatrix | None, cones: Cones, sweeps: int = 12) -> Scaling:
+    """Bring the largest entry of each row and column of A near 1, then their lengths."""
+    if not A.sparse and A.entries > 1_000_000:
+        d, e = balance(A)
+        return np.exp(within_cones(np.log(d), cones)), e
+    entries = sp.coo_array(A.to_sparse())
+    rows, columns, size = entries.row, entries.col, abs(entries.data)
+    d, e = np.ones(A.shape[0]), np.ones(A.shape[1])
+    for _ in range(sweeps):
+        scaled = size * d[rows] * e[columns]
+        row_tops, column_tops = np.zeros_like(d), np.zeros_like(e)
+        np.maximum.at(row_tops, rows, scaled)
+        np.maximum.at(column_tops, columns, scaled)
+        row_step, column_step = _inverse_root(within_cones(row_tops, cones, np.maximum)), _inverse_root(column_tops)
+        d, e = d * row_step, e * column_step
+        if max(abs(row_step - 1).max(), abs(column_step - 1).max()) < 0.05:
+            break
+    squares = (size * d[rows] * e[columns]) ** 2
+    row_lengths = np.sqrt(within_cones(np.bincount(rows, squares, len(d)), cones))
+    return d * _inverse_root(row_lengths), e * _inverse_root(np.sqrt(np.bincount(columns, squares, len(e))))

@@ -1,0 +1,53 @@
+"""The constants of `method: auto`, each with its reason. None of them can make an answer wrong, only slow."""
+
+import os
+
+
+def _t(name: str, default: float) -> float:
+    return float(os.environ.get("T_" + name, default))
+
+
+# Scaling. POGS scales A to singular values near 1; larger ones make each projection count for more.
+NORM = _t("NORM", 3.0)
+EQUALITY = _t("EQUALITY", 10.0)
+FREE = _t("FREE", 10.0)
+CONE_EQUALITY = _t("CONE_EQUALITY", 30.0)
+CONE_FREE = _t("CONE_FREE", 100.0)
+
+# Precision. Single precision halves a pass, and resolves residuals to about 1e-7.
+FLOAT32_ENTRIES = 100_000
+FLOAT32_TOLERANCE = 1e-6
+NARROWING_TOLERANCE = 1e-4  # for data given in float64
+
+# The linear system.
+TYPICAL_ITERATIONS = 500
+CG_PASSES = 20_000  # over a typical solve
+ALWAYS_GRAM = 6_000  # a short side whose Cholesky takes about a second
+LARGEST_GRAM = 25_000
+LARGEST_LDL = 50_000_000  # entries of A; ordering more takes minutes
+DENSE_FROM = 0.25  # share of nonzeros from which the dense kernel is the faster
+DENSIFY_UP_TO = 100_000_000
+
+# Restarts, by the fall of the fixed-point residual since the last one.
+LOOK_EVERY = int(_t("LOOK", 5))
+SUFFICIENT_FALL = _t("SUFF", 0.2)
+NECESSARY_FALL = _t("NEC", 0.6)
+LONGEST_SHARE = _t("LONG", 0.3)  # of all iterations so far
+RHO_SMOOTHING = _t("SMOOTH", 0.5)  # the geometric mean of the old rho and the movement's ratio
+RHO_RANGE = 1e8  # each way from the first rho; without a solution, the movement rule runs away
+REFACTOR_FROM = 4.0  # with a P, a new rho costs a factorization
+GAIN = _t("GAIN", 2.0)
+INEXACT_GAIN = 1.8  # a full reflection does not damp the errors of conjugate gradients
+
+# Newton steps begin once splitting has used this share of their estimated time.
+NEWTON_AFTER = _t("NEWTON_AFTER", 0.6)
+CONE_NEWTON_AFTER = _t("CONE_NEWTON_AFTER", 0.25)
+NEWTON_STEPS = 20  # typical
+LONGEST_NEWTON = 3600.0  # seconds
+
+# The working set, for many more piecewise-linear rows than columns. Sizes are in rows per column.
+SCREEN_FROM = 60
+SCREEN_ENTRIES = 4_000_000
+SAMPLE_ROWS = _t("SAMPLE", 30)
+WORKING_ROWS = _t("WORKING", 15)
+WORKING_SHARE = _t("WSHARE", 0.12)
