@@ -65,7 +65,7 @@ class Solver:
         problem = problem if checked else problem.check(*self.shape)
         warm = warm_start.warm_start() if isinstance(warm_start, Result) else warm_start
         warm = warm and warm.check(*self.shape)
-        engine, rows = Engine(self._prepared, self._backend, watch), None
+        engine = Engine(self._prepared, self._backend, watch)
         with blas_threads(1), np.errstate(all="ignore"):
             if isinstance(problem, ConeProblem):
                 model = cone_form.cone_model(self._A, self._P, problem)
@@ -75,8 +75,7 @@ class Solver:
                 raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
             else:
                 model = graph_model(self._A, problem)
-                solve = GraphSolve(engine, model, self._sums, settings)
-                outcome, rows = solve.run(warm), solve.rows
+                outcome = GraphSolve(engine, model, self._sums, settings).run(warm)
         assert engine.prepared is not None
         verdict, elapsed = outcome.verdict, time.perf_counter() - watch.began
         objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(outcome.status, verdict.objective)
@@ -87,7 +86,8 @@ class Solver:
             warm_started=warm is not None and any(v is not None for v in (warm.x, warm.nu, warm.y)),
             device=self._backend.name, projector="indirect" if engine.prepared.kind == "cg" else "direct",
             precision=engine.prepared.precision,
-            timings={"setup": watch.setup_seconds, "solve": elapsed - watch.setup_seconds}, rho=outcome.rho, rows=rows,
+            timings={"setup": watch.setup_seconds, "solve": elapsed - watch.setup_seconds}, rho=outcome.rho, 
+            rows=engine.prepared.matrix.rows,
         )
 
 

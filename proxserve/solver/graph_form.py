@@ -9,7 +9,7 @@ from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.engine import Engine
-from proxserve.solver.folding import CONSTANT_SLOPE, CURVED, Fold, Folder, RowSums
+from proxserve.solver.folding import CONSTANT_SLOPE, Fold, Folder, RowSums
 from proxserve.solver.kernels import separable
 from proxserve.solver.model import Model, Point
 from proxserve.solver.outcome import Outcome
@@ -22,7 +22,7 @@ from proxserve.solver.working_set import WorkingSet
 import os
 
 SAMPLE_TOLERANCE, SAMPLE_ITERATIONS = tuning._t("STOL", 1e-2), int(tuning._t("SIT", 300))
-FIRST_ROUND = int(tuning._t("ROUND", 100))  # iterations on a working set before a full pass; each round allows half as many again
+FIRST_ROUND = int(tuning._t("ROUND", 40))  # iterations on a working set before a full pass; each round allows half as many again
 MOST_ROUNDS = 30
 
 
@@ -61,89 +61,101 @@ def _restrict(point: Point | None, columns: int, rows: Ints) -> Point | None:
 
 
 class GraphSolve:
+    """Two layers: rows of constant slope fold for good, and of the rest a working set may be enough."""
+
     def __init__(self, engine: Engine, model: Model, sums: RowSums, settings: Settings) -> None:
-        self._engine, self._whole, self._settings = engine, model, settings
-        self._folder, self._n = Folder(model, sums), model.columns
-        self.rows: Ints | None = None  # that the last iterations were on
+        self._engine, self._whole, self._settings, self._sums = engine, model, settings, sums
+        self._n = model.columns
 
     def run(self, warm: WarmStart | None) -> Outcome:
-        start, kinds = starting_point(self._whole, warm), self._folder.kinds
-        rho, earlier = self._settings.rho or (warm.rho if warm else None), warm.rows if warm else None
-        if self._settings.method == "classic":
-            return self._engine.solve(self._whole, self._settings, start, rho)
-        if WorkingSet.pays(self._folder) and (outcome := self._screen(start, rho, earlier)):
-            return outcome
-        rows = np.flatnonzero(kinds != CONSTANT_SLOPE)
-        if earlier is not None and len(rows) < len(earlier) <= 2 * len(rows) + 1000 and np.isin(rows, earlier).all():
-            rows = earlier  # a weight went to zero: a few idle rows cost less than a new factorization
-        return self._solve_exactly(self._folder.fold(rows if rows.size else np.zeros(1, np.int64)), start, rho)
-
-    def _solve_exactly(self, fold: Fold, start: Point | None, rho: float | None) -> Outcome:
-        self.rows, settings = fold.rows, self._settings
-        reduced = self._engine.solve(fold.model, settings, _restrict(start, self._n, fold.rows), rho)
-        while fold.model is not self._whole:
-            outcome = self._expand(fold, reduced, self._whole.A.dot(reduced.point.t[:self._n]))
+        whole, settings, start = self._whole, self._settings, starting_point(self._whole, warm)
+        rho, earlier = settings.rho or (warm.rho if warm else None), warm.rows if warm else None
+        if settings.method == "classic":
+            return self._engine.solve(whole, settings, start, rho)
+        folder = Folder(whole, self._sums)
+        needed = folder.kinds != CONSTANT_SLOPE
+        rows = np.flatnonzero(needed)
+        if earlier is not None and len(rows) < len(earlier) and np.count_nonzero(needed[earlier]) == len(rows):
+            rows = earlier if len(earlier) <= 2 * len(rows) + 1000 else rows  # idle rows cost less than refactoring
+        fold = folder.fold(rows if rows.size else np.zeros(1, np.int64))
+        start = _restrict(start, self._n, fold.rows)
+        while True:
+            inner = folder if fold.model is whole else Folder(fold.model, RowSums(fold.model.A))
+            reduced = self._screen(inner, settings, start, rho, earlier) if WorkingSet.pays(inner) else None
+            reduced = reduced or self._engine.solve(fold.model, settings, start, rho)
+            if fold.model is whole:
+                return reduced
+            outcome = self._expand(whole, fold, reduced, whole.A.dot(reduced.point.t[:self._n]), self._settings)
             if outcome.status != "max_iter" or reduced.status != "solved":
                 return outcome
             if settings.rel_tol < 1e-3 * self._settings.rel_tol:
                 return replace(outcome, status="numerical_error")
-            settings = replace(settings, rel_tol=settings.rel_tol / 4, abs_tol=settings.abs_tol / 4)
-            reduced = self._engine.solve(fold.model, settings, reduced.point, reduced.rho)
-        return reduced
+            settings, start, rho = _tighter(settings, 4), reduced.point, reduced.rho
 
-    def _expand(self, fold: Fold, reduced: Outcome, Ax: Floats, y: Floats | None = None) -> Outcome:
-        """The whole problem's point and verdict. `y` is A x with folded rows held on their pieces."""
-        n, whole, prepared, kept = self._n, self._whole, self._engine.prepared, fold.rows + self._n
-        assert prepared is not None
+    def _expand(
+        self, whole: Model, fold: Fold, reduced: Outcome, Ax: Floats, settings: Settings, y: Floats | None = None
+    ) -> Outcome:
+        """The point and verdict of `whole`. `y` is A x with the folded rows held on their pieces."""
+        n, kept = self._n, fold.rows + self._n
         point = Point(np.concatenate([reduced.point.t[:n], Ax if y is None else y]),
                       np.concatenate([reduced.point.dual[:n], fold.slopes]))
-        point.t[kept], point.dual[kept] = reduced.point.t[n:], reduced.point.dual[n:]
+        t, nu = reduced.point.t[n:].copy(), reduced.point.dual[n:].copy()
+        if y is not None:  # a steepened kink allows duals that the row itself does not
+            CPU.launch(separable.settle, len(t), whole.table[kept].ravel(), t, nu)
+        point.t[kept], point.dual[kept] = t, nu
         natural = np.zeros(len(point.t))
-        natural[:n], natural[kept] = prepared.natural[:n], prepared.natural[n:]
-        product = np.concatenate([fold.model.A.transposed_dot(reduced.point.dual[n:]) + fold.shift, Ax])
-        judge = Judge(CPU, whole, whole.table.ravel(), natural, self._settings, data_sizes(fold.model, prepared.natural))
-        verdict = judge.measure(point.t, point.dual, product, np.zeros(n))
+        natural[:n], natural[kept] = reduced.natural[:n], reduced.natural[n:]
+        product = np.concatenate([fold.model.A.transposed_dot(nu) + fold.shift, Ax])
+        sizes = data_sizes(fold.model, reduced.natural)
+        verdict = Judge(CPU, whole, whole.table.ravel(), natural, settings, sizes).measure(
+            point.t, point.dual, product, np.zeros(n))
         status, ray = reduced.status, reduced.ray
         if status in ("solved", "max_iter"):
             status = "solved" if verdict.solved else "max_iter"
         elif status == "infeasible":
             ray = np.zeros(len(Ax))
             ray[fold.rows] = reduced.ray
-        return Outcome(status, point, verdict, ray, reduced.rho)
+        return Outcome(status, point, verdict, natural, ray, reduced.rho)
 
-    def _screen(self, start: Point | None, rho: float | None, earlier: Ints | None) -> Outcome | None:
+    def _screen(
+        self, folder: Folder, settings: Settings, start: Point | None, rho: float | None, earlier: Ints | None
+    ) -> Outcome | None:
         """Solve on a working set. None if that fails, and all the rows must be used."""
-        engine, n, A, working = self._engine, self._n, self._whole.A, WorkingSet(self._folder)
+        engine, n, whole, working = self._engine, self._n, folder.whole, WorkingSet(folder)
         if start is None:
-            sample = working.sample()
-            rough = replace(self._settings, rel_tol=SAMPLE_TOLERANCE, abs_tol=SAMPLE_TOLERANCE / 10, newton=False)
-            guess = engine.solve(sample, rough, None, None, SAMPLE_ITERATIONS)
+            rough = replace(settings, rel_tol=SAMPLE_TOLERANCE, abs_tol=SAMPLE_TOLERANCE / 10, newton=False)
+            guess = engine.solve(working.sample(), rough, None, None, SAMPLE_ITERATIONS)
             if guess.status not in ("solved", "max_iter", "time_limit"):
                 return None
-            start = starting_point(self._whole, WarmStart(x=guess.point.t[:n]))
+            start = starting_point(whole, WarmStart(x=guess.point.t[:n]))
         assert start is not None
-        y = start.t[n:]
-        covers = earlier is not None and np.isin(np.flatnonzero(self._folder.kinds == CURVED), earlier).all()
-        rows = earlier if covers and earlier is not None else working.nearest(y, working.size)
-        most = FIRST_ROUND
+        rows = None if earlier is None else np.flatnonzero(np.isin(whole.A.rows, earlier, kind="table"))
+        rows = rows if rows is not None and rows.size and working.suits(rows) else None
+        most, inner, fold, horizon = FIRST_ROUND, settings, None, np.inf
         for _ in range(MOST_ROUNDS):
-            self.rows, fold = rows, self._folder.fold(rows, y)
-            reduced = engine.solve(fold.model, self._settings, _restrict(start, n, rows), rho, most)
-            Ax = A.dot(reduced.point.t[:n])
+            if fold is None:
+                y = start.t[n:]
+                distance = working.distance(y)
+                fold, rows = working.fold(working.choose(distance, horizon) if rows is None else rows, y, distance), None
+            reduced = engine.solve(fold.model, inner, _restrict(start, n, fold.rows), rho, most)
+            Ax = whole.A.dot(reduced.point.t[:n])
             held = working.on_piece(Ax, y)
-            outcome = self._expand(fold, reduced, Ax, held)
+            outcome = self._expand(whole, fold, reduced, Ax, settings, held)
             if outcome.status in ("unbounded", "numerical_error"):
                 return None
-            if outcome.final or engine.watch.iterations >= self._settings.max_iter:
+            if outcome.final or engine.watch.iterations >= settings.max_iter:
                 return outcome
-            held[rows] = Ax[rows]
+            held[fold.rows] = Ax[fold.rows]
             crossed = np.flatnonzero(held != Ax)
-            if os.environ.get("V"): print("  round", len(rows), len(crossed), engine.watch.iterations, reduced.verdict.score, outcome.verdict.score, outcome.verdict.objective, reduced.verdict.objective, reduced.rho)
-            start, rho, most = outcome.point, reduced.rho, most * 3 // 2
-            if reduced.status == "solved" or outcome.verdict.score > 1.5 * reduced.verdict.score:
-                if not crossed.size:
-                    return None
-                start.t[n + crossed], y = Ax[crossed], Ax
-                base = rows if len(rows) < 2 * working.size else working.nearest(Ax, working.size)
-                rows = np.union1d(np.union1d(base, crossed), working.nearest(Ax, working.size // 2))
+            if os.environ.get("V"): print("  round", len(fold.rows), len(crossed), engine.watch.iterations, "%.1f %.1f %.1f rho %.1f" % (reduced.verdict.score, outcome.verdict.score, outcome.verdict.objective, reduced.rho))
+            start, rho, most = outcome.point, reduced.rho, int(most * tuning._t("GROW", 2))
+            if outcome.verdict.score > 1.5 * reduced.verdict.score * inner.rel_tol / settings.rel_tol:
+                start.t[n + crossed], fold, horizon = Ax[crossed], None, working.horizon(y, Ax)
+                working.size += working.size // 8
+            elif reduced.status == "solved":
+                inner = _tighter(inner, 1.5)
         return None
+
+
+def _tighter(settings: Settings, factor: float) -> Settings:
+    return replace(settings, rel_tol=settings.rel_tol / factor, abs_tol=settings.abs_tol / factor)

@@ -9,11 +9,10 @@ import math
 
 import numpy as np
 
-from proxserve.solver.backend import Vector
 from proxserve.solver.cone_projection import ConeProjection
 from proxserve.solver.cpu import fused
 from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.cpu.matrix import HostMatrix, aligned_zeros
 from proxserve.solver.kernels import iteration, residuals, separable
 from proxserve.solver.linear.projection import GramProjection
 from proxserve.solver.model import Model, Point
@@ -152,34 +151,34 @@ class FusedIterates(Iterates):
         self._gram, self._arrays, self._edges, self._inverse = gram, B.arrays, B.edges, gram.inverse.whole
         lanes = len(B.edges) - 1
         self._partial = np.zeros((lanes, gram.short + 16))
-        self._scratch = np.zeros((lanes, 4, gram.short + 16), B.dtype)
+        self._scratch = aligned_zeros((lanes, 2, (gram.short + 31) // 16 * 16), B.dtype)
+        self._work = aligned_zeros((lanes, 2, fused.BLOCK))
+        self._ramps = [np.empty((separable.WIDTH, count)) for count in B.shape]
         self._rhs, self._last = np.zeros(gram.short, B.dtype), 0.0
 
     def use(self, model: Model, unit: np.ndarray) -> None:
         super().use(model, unit)
-        halves = [self._gram.sides(vector) for vector in (model.table, unit, self.w, self.z, self.anchor, self.anchor_z)]
-        self._long, self._short = (tuple(part.ravel() for part in side) for side in zip(*halves, strict=True))
+        self._sides, self._mend = [], []
+        vectors = (model.table, unit, self.w, self.z, self.anchor, self.anchor_z)
+        for ramps, (table, *rest) in zip(self._ramps, zip(*map(self._gram.sides, vectors), strict=True), strict=True):
+            self._sides.append((table.ravel(), ramps, *rest))
+            self._mend.append(float(fused.tabulate_ramps(table.ravel(), rest[0], ramps)))
 
     def begin(self, rho: float) -> bool:
         super().begin(rho)
-        w, z = self._long[2:4]
+        w, z = self._sides[0][3:5]
         self._partial[:] = 0
         self._B.transposed_times(2 * z - w - self._gram.Bv, self._partial[0, :self._gram.short])
         return False
 
     def step(self, x_gain: float, y_gain: float, pull: float, restart_rho: float | None = None) -> None:
-        step, ratio, v, wide = 1 / self.rho, self.rho / restart_rho if restart_rho else 0.0, self._gram.v, float(self._wide)
+        step, ratio, wide = 1 / self.rho, self.rho / restart_rho if restart_rho else 0.0, float(self._wide)
         long_gain, short_gain = (x_gain, y_gain) if self._wide else (y_gain, x_gain)
-        move: Vector = (step, long_gain, pull, ratio)
-        fused.gather_rhs(self._short, wide, v, self._partial, self._rhs)
-        if len(self._edges) > 2:
-            fused.threaded_passes(self._arrays, self._edges, self._inverse, self._rhs, v, *self._long, move, wide,
-                                  self._partial, self._scratch)
-        else:
-            fused.inverse_lane(self._inverse, 0, len(v), self._rhs, v)
-            fused.long_lane(self._arrays, 0, self._gram.long, v, self._long, move, wide, self._partial[0],
-                            self._scratch[0])
-        self._last = fused.short_side(self._short, (step, short_gain, pull, ratio), wide, v, self._partial)
+        self._last = fused.iterate(
+            self._arrays, self._edges, self._inverse, self._rhs, self._gram.v,
+            self._sides[0], (step, long_gain, pull, ratio, wide, self._mend[0]),
+            self._sides[1], (step, short_gain, pull, ratio, wide, self._mend[1]),
+            self._partial, self._scratch, self._work)
         self.rho = restart_rho or self.rho
 
     def residual(self) -> float:

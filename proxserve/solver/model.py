@@ -30,6 +30,10 @@ class Model:
     def b(self) -> Floats:
         return self.table[self.columns:, B]
 
+    @property
+    def curved(self) -> bool:
+        return self.P is not None or bool(self.table[:, H].any() or self.table[:, E].any())
+
     @cached_property
     def equalities(self) -> np.ndarray:
         """Rows that are pinned to one value."""

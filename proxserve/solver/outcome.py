@@ -13,6 +13,7 @@ class Outcome:
     status: Status
     point: Point
     verdict: Verdict
+    natural: Floats  # the units of the verdict's equilibrated measures; 0 for a folded row
     ray: Floats | None = None  # the certificate, when infeasible or unbounded
     rho: float | None = None
 

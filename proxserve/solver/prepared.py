@@ -73,7 +73,7 @@ class Prepared:
         elif self.kind == "gram":
             self.projection = self._gram_projection(model, d, e, dense)
         else:
-            diagonal = None if recipe.preconditioner == "none" else _column_squares(host)
+            diagonal = None if recipe.preconditioner == "none" else host.column_squares()
             P_diagonal = None if P is None else P.diagonal()
             self.projection = CgProjection(backend, self.B, self.wide, self.P, diagonal, P_diagonal)
 
@@ -91,10 +91,6 @@ class Prepared:
     def nbytes(self) -> int:
         vectors = 8 * 32 * len(self.unit)  # the units, the table and the iterates
         return self.B.nbytes + (self.P.nbytes if self.P else 0) + self.projection.nbytes + vectors
-
-
-def _column_squares(B: HostMatrix) -> Any:
-    return B.sinkhorn_sweep(np.ones(B.shape[1]), 1e100, 1e100)[1]  # every row's weight is then 1
 
 
 def _equilibrate(model: Model, recipe: Recipe) -> scaling.Scaling:

@@ -10,6 +10,7 @@ from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.problem import Cones
 
 Scaling = tuple[Floats, Floats]  # the diagonals of D and E
+DWARFING = 100.0  # of squared lengths
 
 
 def sinkhorn_knopp(A: HostMatrix, precision: Any, sweeps: int = 50, tolerance: float = 1e-2) -> Scaling:
@@ -26,20 +27,22 @@ def sinkhorn_knopp(A: HostMatrix, precision: Any, sweeps: int = 50, tolerance: f
     return np.sqrt(d / share), np.sqrt(e / share)
 
 
-def balance(A: HostMatrix, sweeps: int = 6) -> Scaling:
-    """Sinkhorn-Knopp as `auto` runs it: blind to the matrix's overall size, and done once columns change by 25%."""
+def balance(A: HostMatrix) -> Scaling:
+    """One sweep, rows and then columns: sweeping on took two to three times the iterations on dose matrices.
+
+    Columns that dwarf the others would alone decide the rows' lengths, so they are first brought down.
+    """
     m, n = A.shape
     e = np.ones(n)
-    for _ in range(sweeps):
-        row_sums, column_sums = A.sinkhorn_sweep(e, n, 0.0)
-        empty = column_sums <= 1e-290
-        change = np.where(empty, 1, m / np.where(empty, 1, column_sums) / e)
-        change /= np.median(change[~empty]) if not empty.all() else 1
-        e = np.clip(e * change, 1e-100, 1e100)
-        if abs(np.log(change[~empty])).max(initial=0) <= 0.45:
+    for _ in range(4):
+        row_sums, column_sums = A.sinkhorn_sweep(e, 1.0, 0.0)
+        lengths = (column_sums * e)[column_sums > 0]
+        if not lengths.size or lengths.max() <= DWARFING * np.median(lengths):
             break
+        e = e / np.maximum(1, column_sums * e / np.median(lengths))
     filled = row_sums > 1e-290
-    d = n / np.where(filled, row_sums, np.median(row_sums[filled]) if filled.any() else n)
+    d = 1 / np.where(filled, row_sums, np.median(row_sums[filled]) if filled.any() else 1)
+    e = _inverse_root(column_sums) ** 2
     share = np.sqrt((column_sums @ e or 1.0) / min(m, n))
     return np.sqrt(d / share), np.sqrt(e / share)
 

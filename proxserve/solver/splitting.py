@@ -47,7 +47,8 @@ class Splitting:
         self._watch.factorizations += iterates.begin(rho) and self._prepared.used
         self._prepared.used = True
         if self._settings.method == "auto":
-            self._steering = RestartedHalpern(iterates, self._settings, self._prepared.projection, self._watch)
+            self._steering = RestartedHalpern(
+                iterates, self._settings, self._prepared.projection, self._watch, self._model.curved)
         else:
             self._steering = (Pogs if self._model.cones is None else Pdos)(iterates, self._settings)
         return None
@@ -74,6 +75,7 @@ class Splitting:
             if steering.wants_verdict():
                 iterates.unscale()
                 verdict = self._measure()
+                if __import__('os').environ.get('VV'): print('   ', self._steps, '%.2f %.1e %.1e %.1e rho %.2g' % (verdict.objective, verdict.primal, verdict.dual, verdict.gap, iterates.rho))
                 if verdict.solved and (outcome := self._outcome("solved")).verdict.solved:
                     return outcome
                 if not math.isfinite(iterates.residual()):
@@ -102,7 +104,7 @@ class Splitting:
         """The measured point. What another device measured is measured again on the host."""
         point = self._iterates.fetch()
         exact = self.exact.examine(point) if self._judge else self._latest
-        return Outcome(status, point, exact, rho=self._iterates.rho)
+        return Outcome(status, point, exact, self._prepared.natural, rho=self._iterates.rho)
 
     def _stop(self, status: Status) -> Outcome:
         self._iterates.unscale()

@@ -80,12 +80,13 @@ class RestartedHalpern:
     """Reflect fully, and lean toward the last restart point by 1 / (t + 2). Restarts move rho toward the ratio of how
     far the duals and the primals have moved."""
 
-    def __init__(self, iterates: Iterates, settings: Settings, projection: Projection, watch: Watch) -> None:
+    def __init__(self, iterates: Iterates, settings: Settings, projection: Projection, watch: Watch, curved: bool) -> None:
         self._iterates, self._projection, self._watch = iterates, projection, watch
         self._adaptive = settings.adaptive_rho
         self._gain = settings.alpha or (tuning.GAIN if projection.exact else tuning.INEXACT_GAIN)
         self._lowest, self._highest = iterates.rho / tuning.RHO_RANGE, iterates.rho * tuning.RHO_RANGE
         self._total = self._since = 0
+        self._curved, self._anchored = curved, not curved
         self._first = self._previous = self._now = math.inf
         self._restart_rho: float | None = None
         self._verdict_residual, self._verdict_total = math.inf, 0
@@ -95,7 +96,8 @@ class RestartedHalpern:
         iterates, fresh = self._iterates, self._since == 0
         count = 1 if fresh or self._restart_rho else min(most, self._look_every())
         for _ in range(count):
-            iterates.step(self._gain, self._gain, 1 / (self._since + 2), self._restart_rho)
+            gain, pull = (self._gain, 1 / (self._since + 2)) if self._anchored else (tuning.RELAXED_GAIN, 0.0)
+            iterates.step(gain, gain, pull, self._restart_rho)
             self._since += 1
         self._total += count
         if self._restart_rho:
@@ -107,6 +109,9 @@ class RestartedHalpern:
             self._first = self._previous = self._now
         elif self._should_restart():
             self._restart_rho = self._next_rho()
+            rate = (self._now / (self._first + 1e-300)) ** (1 / (self._since - 1))
+            if self._curved and self._total > tuning.GRACE:
+                self._anchored = rate > (tuning.QUICK_ANCHORED_FALL if self._anchored else tuning.QUICK_FALL)
         return count
 
     def _look_every(self) -> int:

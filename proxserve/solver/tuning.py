@@ -37,6 +37,10 @@ RHO_SMOOTHING = _t("SMOOTH", 0.5)  # the geometric mean of the old rho and the m
 RHO_RANGE = 1e8  # each way from the first rho; without a solution, the movement rule runs away
 REFACTOR_FROM = 4.0  # with a P, a new rho costs a factorization
 GAIN = _t("GAIN", 2.0)
+RELAXED_GAIN = _t("RGAIN", 1.6)
+QUICK_FALL = _t("QUICK", 0.9)
+QUICK_ANCHORED_FALL = 0.85
+GRACE = _t("GRACE", 10)
 INEXACT_GAIN = 1.8  # a full reflection does not damp the errors of conjugate gradients
 
 # Newton steps begin once splitting has used this share of their estimated time.
@@ -46,8 +50,8 @@ NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds
 
 # The working set, for many more piecewise-linear rows than columns. Sizes are in rows per column.
-SCREEN_FROM = 60
+SCREEN_FROM = _t('SCREEN', 70)
 SCREEN_ENTRIES = 4_000_000
-SAMPLE_ROWS = _t("SAMPLE", 30)
-WORKING_ROWS = _t("WORKING", 15)
-WORKING_SHARE = _t("WSHARE", 0.12)
+SAMPLE_ROWS = _t("SAMPLE", 12)
+WORKING_ROWS = _t("WORKING", 8)
+WORKING_SHARE = _t("WSHARE", 0.04)

@@ -100,7 +100,8 @@ class Judge:
         primal = _relative(miss, max(y_size, Ax_size), scaled_miss, max(scaled_y, 1e-3 * scaled_x), self._primal_floor)
         # With large entries in A, the terms of A'nu cancel far above the size of nu itself.
         cancelling = 1e-3 * scaled_nu * dual_miss / scaled_dual_miss if scaled_dual_miss else 0.0
-        dual_size = max(mu_size, self._sizes.cost, cancelling, 0.0 if conic else nu_size)
+        dual_size = max(mu_size, cancelling, 0.0 if conic else nu_size)
+        dual_size = max(dual_size, min(self._sizes.cost, 5 * dual_size))  # mu may be a small difference of large costs
         scaled_size = max(scaled_mu, scaled_nu, self._sizes.scaled_cost)
         dual_residual = _relative(dual_miss, dual_size, scaled_dual_miss, scaled_size, self._dual_floor)
         dual_residual = max(dual_residual, off / max(nu_size, self._dual_floor))

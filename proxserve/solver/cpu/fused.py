@@ -1,162 +1,200 @@
 """One whole iteration in one pass over the matrix.
 
-B is the scaled matrix with its long side as rows. For each row, while it is in cache: form its part of B v, update
-that coordinate, take its prox, and add its part of B'(2z - w - B v), which the next projection needs.
-`projection.GramProjection` states the algebra. Dense products run in the matrix's precision, and are moved into
-float64 sums every FLUSH rows.
+B is the scaled matrix with its long side as rows. For each block of rows, while it is in cache: form its part of B v,
+update those coordinates, take their prox, and add their part of B'(2z - w - B v), which the next projection needs.
+`linear/projection.py` states the algebra. Dense products run in the matrix's precision, and are moved into float64
+sums every FLUSH rows.
+
+Most costs have a slope that is a clipped ramp: every piecewise-linear one, `square` and `huber`. Their prox needs no
+branch, so it runs in vectors, on a table by columns and in scaled units. The other costs are mended one by one.
 """
 
 from typing import Any
 
+import numpy as np
 from numba import prange
-from numba.extending import overload
 
 from proxserve.solver.arrays import Floats, Ints, Reals
 from proxserve.solver.cpu.jit import REORDER, compiled, helper
-from proxserve.solver.cpu.products import Rows, add_row, row_dot
+from proxserve.solver.cpu.products import Rows, by_format, sparse_add, sparse_dot
+from proxserve.solver.cpu.simd import stream_four
+from proxserve.solver.kernels.functions import BASES
 from proxserve.solver.kernels.iteration import scaled_prox
+from proxserve.solver.kernels.separable import KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, A, B, C, D, E, H
 
 FLUSH = 256
-Side = Any  # (table, unit, w, z, anchor, anchor_z) of the long or the short side
-Move = Any  # (step, gain, pull, ratio), where a ratio of 0 means no restart
+BLOCK, BLOCK_BYTES = 64, 131_072  # two blocks stay in a core's own cache
+SOFTNESS = H  # in the table of ramps: the inverse of the curvature between the two slopes
+_RAMP_SLOPES = np.array([base.slopes if base.ramp else (np.nan, np.nan) for base in BASES], float)
+
+Side = Any  # (table, ramps, unit, w, z, anchor, anchor_z) of the long or the short side
+Move = Any  # (step, gain, pull, ratio, wide, mend); a ratio of 0 means no restart
 
 
-@helper(forceinline=True)
-def update(side: Side, move: Move, i: int, product: float, reflected_share: float, sign: float) -> tuple[float, float]:
-    """Advance coordinate i toward its projection. Returns its new 2z - w, and the residual squared."""
-    table, unit, w, z, anchor, anchor_z = side
-    step, gain, pull, ratio = move
-    r = reflected_share * (2.0 * z[i] - w[i]) + sign * product - z[i]
-    new_w = pull * anchor[i] + (1.0 - pull) * (w[i] + gain * r)
-    new_z = scaled_prox(table, i, new_w, unit[i], step)
+@compiled(_nrt=False)
+def tabulate_ramps(table: Floats, unit: Floats, ramps: Floats) -> bool:
+    """Fill `ramps`, of shape (WIDTH, coordinates). Returns whether some cost is not a ramp."""
+    mend = False
+    for i in range(len(unit)):
+        at, u = i * WIDTH, unit[i]
+        kink, left, right, softness = table[at + KINK], table[at + LEFT], table[at + RIGHT], 0.0
+        if table[at + H] != LINEAR:
+            a, c, slopes = table[at + A], table[at + C], _RAMP_SLOPES[int(table[at + H])]
+            one, other = c * a * slopes[0], c * a * slopes[1]
+            kink, left, right, softness = table[at + B] / a, min(one, other), max(one, other), 1 / (c * a * a * u * u)
+            mend |= np.isnan(one)
+        ramps[KINK, i], ramps[LEFT, i], ramps[RIGHT, i], ramps[SOFTNESS, i] = kink / u, left * u, right * u, softness
+        ramps[D, i], ramps[E, i] = table[at + D] * u, table[at + E] * u * u
+        ramps[LOWER, i], ramps[UPPER, i] = table[at + LOWER] / u, table[at + UPPER] / u
+    return mend
+
+
+@compiled(_nrt=False, fastmath=REORDER)
+def update(side: Side, move: Move, first: int, last: int, products: Floats, sign: float, work: Floats) -> float:
+    """Advance these coordinates toward their projection. Leaves 2z - w - product in work[1]; returns |r|^2."""
+    table, ramps, unit = side[0], side[1], side[2]
+    w, z, anchor, anchor_z = side[3][first:last], side[4][first:last], side[5][first:last], side[6][first:last]
+    step, gain, pull, ratio, wide, mend = move
+    squares, result = 0.0, work[1]
+    for k in range(len(w)):
+        r = wide * (2.0 * z[k] - w[k]) + sign * products[k] - z[k]
+        squares += r * r
+        w[k] = pull * anchor[k] + (1.0 - pull) * (w[k] + gain * r)
+    ramp_prox(ramps, first, last, step, w, z)
+    if mend:
+        for k in range(len(w)):
+            if table[(first + k) * WIDTH + H] != LINEAR:
+                z[k] = scaled_prox(table, first + k, w[k], unit[first + k], step)
     if ratio > 0.0:
-        new_w = new_z + ratio * (new_w - new_z)
-        anchor[i] = new_w
-        anchor_z[i] = new_z
-    w[i] = new_w
-    z[i] = new_z
-    return 2.0 * new_z - new_w, r * r
-
-
-@helper(fastmath=REORDER, forceinline=True)
-def stream_four(B: Reals, i: int, behind: int, v: Reals, weights: Reals, total: Reals) -> Any:
-    """Dot four rows with v while adding four earlier ones to `total`, so that memory is never idle."""
-    a0, a1, a2, a3 = B[i], B[i + 1], B[i + 2], B[i + 3]
-    b0, b1, b2, b3 = B[behind], B[behind + 1], B[behind + 2], B[behind + 3]
-    w0, w1, w2, w3 = weights[0], weights[1], weights[2], weights[3]
-    d0 = d1 = d2 = d3 = B.dtype.type(0)
-    for j in range(len(a0)):
-        here = v[j]
-        d0 += a0[j] * here
-        d1 += a1[j] * here
-        d2 += a2[j] * here
-        d3 += a3[j] * here
-        total[j] += w0 * b0[j] + w1 * b1[j] + w2 * b2[j] + w3 * b3[j]
-    return d0, d1, d2, d3
-
-
-@helper()
-def sweep_rows(B: Rows, first: int, last: int, v: Floats, side: Side, move: Move, wide: float, total: Floats) -> float:
-    squares = 0.0
-    for i in range(first, last):
-        product = row_dot(B, i, v, False)
-        reflected, square = update(side, move, i, product, wide, 1.0 - 2.0 * wide)
-        squares += square
-        add_row(B, i, reflected - product, total, False)
+        for k in range(len(w)):
+            w[k] = anchor[k] = z[k] + ratio * (w[k] - z[k])
+            anchor_z[k] = z[k]
+    for k in range(len(w)):
+        result[k] = 2.0 * z[k] - w[k] - products[k]
     return squares
 
 
+@helper(fastmath=False)
+def ramp_prox(ramps: Floats, first: int, last: int, step: float, w: Floats, z: Floats) -> None:
+    kink, left, right = ramps[KINK, first:last], ramps[LEFT, first:last], ramps[RIGHT, first:last]
+    d, e, softness = ramps[D, first:last], ramps[E, first:last], ramps[SOFTNESS, first:last]
+    lower, upper = ramps[LOWER, first:last], ramps[UPPER, first:last]
+    for k in range(len(w)):
+        shrink = 1.0 / (1.0 + e[k] * step)
+        v, short = (w[k] - d[k] * step) * shrink, step * shrink
+        t = kink[k] + (v - kink[k]) * (softness[k] / (softness[k] + short))
+        z[k] = min(max(min(max(t, v - short * right[k]), v - short * left[k]), lower[k]), upper[k])
+
+
 @helper()
-def sweep_fours(
-    B: Reals, first: int, last: int, v: Floats, side: Side, move: Move, wide: float, total: Floats, scratch: Reals
+def sparse_sweep(
+    M: Rows, first: int, last: int, v: Floats, side: Side, move: Move, total: Floats, scratch: Reals, work: Floats
 ) -> float:
-    count = len(v)
-    narrow_v, recent, weights = scratch[0, :count], scratch[1, :count], scratch[2, :4]
+    squares = 0.0
+    for top in range(first, last, BLOCK // 2):
+        end = min(top + BLOCK // 2, last)
+        for i in range(top, end):
+            work[0, i - top] = sparse_dot(M, i, v)
+        squares += update(side, move, top, end, work[0], 1.0 - 2.0 * move[4], work)
+        for i in range(top, end):
+            sparse_add(M, i, work[1, i - top], total)
+    return squares
+
+
+@helper(forceinline=True)
+def run_of_four(i: int, last: int) -> tuple[int, int, int, int]:
+    return min(i, last - 1), min(i + 1, last - 1), min(i + 2, last - 1), min(i + 3, last - 1)
+
+
+@helper()
+def dense_sweep(
+    M: Reals, first: int, last: int, v: Floats, side: Side, move: Move, total: Floats, scratch: Reals, work: Floats
+) -> float:
+    """Each block is added while the next is read, so that memory is never idle."""
+    count, products, weights = len(v), work[0], work[1]
+    narrow_v, recent, block = scratch[0, :count], scratch[1, :count], min(max(BLOCK_BYTES // M.strides[0] // 4, 1) * 4, BLOCK)
     for j in range(count):
         narrow_v[j] = v[j]
         recent[j] = 0.0
-    for k in range(4):
+    for k in range(block):
         weights[k] = 0.0
-    squares, behind, end = 0.0, first, first + (last - first) // 4 * 4
-    for i in range(first, end, 4):
-        dots = stream_four(B, i, behind, narrow_v, weights, recent)
-        for k in range(4):
-            reflected, square = update(side, move, i + k, dots[k], wide, 1.0 - 2.0 * wide)
-            weights[k] = reflected - dots[k]
-            squares += square
-        behind = i
-        if (i - first) % FLUSH == 0 or i + 4 == end:
+    squares, unflushed = 0.0, 0
+    for top in range(first, last + block, block):
+        for k in range(0, block, 4):
+            behind = run_of_four(max(top - block, first) + k, last)
+            factors = (weights[k], weights[k + 1], weights[k + 2], weights[k + 3])
+            products[k], products[k + 1], products[k + 2], products[k + 3] = stream_four(
+                M, run_of_four(top + k, last), run_of_four(top + k + 4, last), narrow_v, behind, factors, recent)
+        if top < last:
+            for k in range(last - top, block):
+                weights[k] = 0.0
+            squares += update(side, move, top, min(top + block, last), products, 1.0 - 2.0 * move[4], work)
+        unflushed += block
+        if unflushed >= FLUSH or top >= last:
+            unflushed = 0
             for j in range(count):
                 total[j] += recent[j]
                 recent[j] = 0.0
-    for k in range(min(4, end - first)):
-        add_row(B, behind + k, float(weights[k]), total, False)
-    return squares + sweep_rows(B, end, last, v, side, move, wide, total)
+    return squares
 
 
-def sweep(
-    B: Rows, first: int, last: int, v: Floats, side: Side, move: Move, wide: float, total: Floats, scratch: Reals
-) -> float:
-    """Compiled to `sweep_fours` for a dense B, and to `sweep_rows` for a sparse one."""
-    raise NotImplementedError
-
-
-@overload(sweep, strict=False, jit_options={"_nrt": False})
-def _sweep(B: Any, *_: Any) -> Any:
-    if hasattr(B, "ndim"):
-        return lambda B, i, j, v, side, move, wide, total, scratch: sweep_fours(
-            B, i, j, v, side, move, wide, total, scratch)
-    return lambda B, i, j, v, side, move, wide, total, scratch: sweep_rows(B, i, j, v, side, move, wide, total)
+sweep = by_format(dense_sweep, sparse_sweep)
 
 
 @compiled(_nrt=False)
 def long_lane(
-    B: Rows, first: int, last: int, v: Floats, side: Side, move: Move, wide: float, partial: Floats, scratch: Reals
+    M: Rows, first: int, last: int, v: Floats, side: Side, move: Move, partial: Floats, scratch: Reals, work: Floats
 ) -> None:
     """Leaves B'(2z - w - B v) in `partial`, and the squared residual after it."""
     for j in range(len(v)):
         partial[j] = 0.0
-    partial[len(v)] = sweep(B, first, last, v, side, move, wide, partial[:len(v)], scratch)
+    partial[len(v)] = sweep(M, first, last, v, side, move, partial[:len(v)], scratch, work)
 
 
-@compiled(_nrt=False, fastmath=REORDER)
+@compiled(_nrt=False)
 def inverse_lane(inverse: Reals, first: int, last: int, rhs: Reals, v: Floats) -> None:
-    for i in range(first, last):
-        row, total = inverse[i], inverse.dtype.type(0)
-        for j in range(len(row)):
-            total += row[j] * rhs[j]
-        v[i] += total
-
-
-@compiled(_nrt=False)
-def gather_rhs(side: Side, wide: float, v: Floats, partial: Floats, rhs: Reals) -> None:
-    w, z = side[2], side[3]
-    for j in range(len(v)):
-        total = (1.0 - 2.0 * wide) * (2.0 * z[j] - w[j]) - v[j]
-        for lane in range(len(partial)):
-            total += partial[lane, j]
-        rhs[j] = total
-
-
-@compiled(_nrt=False)
-def short_side(side: Side, move: Move, wide: float, v: Floats, partial: Floats) -> float:
-    """Advance the short side, and return the whole squared residual."""
-    squares = 0.0
-    for j in range(len(v)):
-        squares += update(side, move, j, v[j], wide, 1.0)[1]
-    for lane in range(len(partial)):
-        squares += partial[lane, len(v)]
-    return squares
+    for i in range(first, last, 4):
+        now = run_of_four(i, last)
+        dots = stream_four(inverse, now, run_of_four(i + 4, last), rhs, now, None, None)
+        for k in range(min(4, last - i)):
+            v[i + k] += dots[k]
 
 
 @compiled(parallel=True)
 def threaded_passes(
-    B: Rows, edges: Ints, inverse: Reals, rhs: Reals, v: Floats, table: Floats, unit: Floats, w: Floats, z: Floats,
-    anchor: Floats, anchor_z: Floats, move: Move, wide: float, partial: Floats, scratch: Reals,
+    M: Rows, edges: Ints, inverse: Reals, rhs: Reals, v: Floats, table: Floats, ramps: Floats, unit: Floats, w: Floats,
+    z: Floats, anchor: Floats, anchor_z: Floats, move: Move, partial: Floats, scratch: Reals, work: Floats,
 ) -> None:
     lanes = len(edges) - 1
     for lane in prange(lanes):
         inverse_lane(inverse, len(v) * lane // lanes, len(v) * (lane + 1) // lanes, rhs, v)
     for lane in prange(lanes):
-        side = (table, unit, w, z, anchor, anchor_z)
-        long_lane(B, edges[lane], edges[lane + 1], v, side, move, wide, partial[lane], scratch[lane])
+        side = (table, ramps, unit, w, z, anchor, anchor_z)
+        long_lane(M, edges[lane], edges[lane + 1], v, side, move, partial[lane], scratch[lane], work[lane])
+
+
+@compiled()
+def iterate(
+    M: Rows, edges: Ints, inverse: Reals, rhs: Reals, v: Floats, long: Side, long_move: Move, short: Side,
+    short_move: Move, partial: Floats, scratch: Reals, work: Floats,
+) -> float:
+    """Returns |r|^2."""
+    w, z, wide = short[3], short[4], short_move[4]
+    for j in range(len(v)):
+        total = (1.0 - 2.0 * wide) * (2.0 * z[j] - w[j]) - v[j]
+        for lane in range(len(partial)):
+            total += partial[lane, j]
+        rhs[j] = total
+    if len(edges) > 2:
+        table, ramps, unit, w, z, anchor, anchor_z = long
+        threaded_passes(M, edges, inverse, rhs, v, table, ramps, unit, w, z, anchor, anchor_z, long_move, partial,
+                        scratch, work)
+    else:
+        inverse_lane(inverse, 0, len(v), rhs, v)
+        long_lane(M, 0, edges[1], v, long, long_move, partial[0], scratch[0], work[0])
+    squares = 0.0
+    for top in range(0, len(v), BLOCK):
+        squares += update(short, short_move, top, min(top + BLOCK, len(v)), v[top:], 1.0, work[0])
+    for lane in range(len(partial)):
+        squares += partial[lane, len(v)]
+    return squares

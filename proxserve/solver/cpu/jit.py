@@ -20,8 +20,9 @@ THREADS = numba.config.NUMBA_NUM_THREADS
 def _cache_folder() -> str:
     """numba notices edits only in a function's own file, so the shared arithmetic names the folder."""
     digest = hashlib.sha256()
-    for module in (cones, functions, iteration, residuals, separable):
-        digest.update(Path(inspect.getfile(module)).read_bytes())
+    shared = [Path(inspect.getfile(module)) for module in (cones, functions, iteration, residuals, separable)]
+    for path in [*shared, *(Path(__file__).with_name(name) for name in ("jit.py", "simd.py", "products.py"))]:
+        digest.update(path.read_bytes())
     root = numba.config.CACHE_DIR or platformdirs.user_cache_dir("proxserve")
     return str(Path(root, f"kernels-{digest.hexdigest()[:16]}"))
 

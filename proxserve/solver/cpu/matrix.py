@@ -1,5 +1,6 @@
 """A matrix in the host's memory, or some rows of one, and the passes that the solver makes over it."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,14 @@ from proxserve.solver.cpu.threads import in_parallel, lanes_for
 
 _NONE = np.empty(0)
 _SPARSE_GRAM_SLOWDOWN = 25  # a scattered multiply-add against one inside BLAS
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Reals:
+    """Starting on a cache line, which vector stores need to run at full speed."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start:start + size].view(dtype).reshape(shape)
 
 
 class HostMatrix:
@@ -37,7 +46,7 @@ class HostMatrix:
             lanes = lanes_for(self.entries)
             inner = np.arange(1, lanes) * self.shape[0] // lanes
         self.edges = np.array([0, *inner, self.shape[0]], np.int64)
-        self._partial = np.zeros((lanes, self.shape[1] + 16))  # padded, so that lanes share no cache line
+        self._partial = aligned_zeros((lanes, (self.shape[1] + 15) // 8 * 8))  # lanes share no cache line
 
     @property
     def nbytes(self) -> int:
@@ -76,10 +85,14 @@ class HostMatrix:
 
     def sinkhorn_sweep(self, e: Floats, top: float = 0.0, floor: float = 0.0) -> tuple[Floats, Floats]:
         """|M|^2 e, and |M'|^2 d for d = top / (|M|^2 e + floor)."""
-        sums, totals = np.empty(self.shape[0]), np.zeros_like(self._partial)
-        self._each_lane(lambda lane, first, last: products.sinkhorn_lane(
+        sums, totals = np.empty(self.shape[0]), aligned_zeros(self._partial.shape)
+        sweep = products.sparse_sinkhorn_lane if self.sparse else products.dense_sinkhorn_lane
+        self._each_lane(lambda lane, first, last: sweep(
             self.arrays, self.rows, first, last, e, sums, float(top), float(floor), totals[lane]))
         return sums, totals.sum(axis=0)[:self.shape[1]]
+
+    def column_squares(self) -> Floats:
+        return self.sinkhorn_sweep(np.ones(self.shape[1]), 1e305, 1e305)[1]  # every row's weight is then 1
 
     @cached_property
     def row_norms(self) -> Floats:
@@ -106,7 +119,7 @@ class HostMatrix:
             copy = sp.csr_array((entries, picked.indices, picked.indptr), shape=self.shape)
             copy = copy.T if transposed else copy
             return copy.toarray(order="C") if dense else copy.tocsr()
-        out = np.empty(self.shape[::-1] if transposed else self.shape, dtype)
+        out = aligned_zeros(self.shape[::-1] if transposed else self.shape, dtype)
         scale = products.scale_transposed_lane if transposed else products.scale_lane
         edges = np.linspace(0, len(out), len(self.edges)).astype(np.int64)
         self._each_lane(lambda _, first, last: scale(self.whole, self.rows, first, last, d, e, out[first:last]), edges)

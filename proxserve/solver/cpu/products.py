@@ -1,61 +1,102 @@
-"""Threaded passes over a dense or CSR matrix, summed in float64.
+"""Passes over a dense or CSR matrix, summed in float64.
 
 `rows` picks the rows that take part, so a folded problem needs no copy of the user's matrix. Each lane takes the rows
-between two `edges`, and adds its share of a transposed product into its own row of `partial`.
+between two `edges`, and adds its share of a transposed product into its own `total`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import prange
 from numba.extending import overload
 
 from proxserve.solver.arrays import Floats, Ints, Reals
-from proxserve.solver.cpu.jit import REORDER, compiled
+from proxserve.solver.cpu.jit import REORDER, compiled, helper
+from proxserve.solver.cpu.simd import prefetch, stream_four
 
 Rows = Any  # a dense array, or CSR's (starts, columns, entries)
-_OPTIONS = {"_nrt": False, "fastmath": REORDER, "error_model": "numpy", "forceinline": True}
+AHEAD = 512  # entries of a sparse matrix to prefetch
 
 
-def row_dot(M: Rows, i: int, v: Floats, squared: bool) -> float:
-    """Row i, or its square, times v. Compiled from one of the two forms below."""
-    raise NotImplementedError
+def by_format(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
+    """A function for compiled code that becomes one or the other by its first argument."""
+
+    def chosen(*_: Any) -> None:
+        raise NotImplementedError("only compiled code can call this")
+
+    overload(chosen, strict=False, jit_options={"_nrt": False})(
+        lambda M, *_: _calling(dense if hasattr(M, "ndim") else sparse))
+    return chosen
 
 
-def add_row(M: Rows, i: int, weight: float, total: Floats, squared: bool) -> None:
-    """Add `weight` times row i, or its square, to `total`. Compiled from one of the two forms below."""
-    raise NotImplementedError
+def _calling(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: function(*arguments)
 
 
-@overload(row_dot, strict=False, jit_options=_OPTIONS)
-def _row_dot(M: Any, *_: Any) -> Any:
-    def dense(M: Rows, i: int, v: Floats, squared: bool) -> float:
-        row, total = M[i], 0.0
-        for j in range(len(row)):
-            total += row[j] * v[j] * row[j] if squared else row[j] * v[j]
-        return total
+@helper(forceinline=True)
+def sparse_dot(M: Rows, i: int, v: Floats) -> float:
+    """Unrolled by hand: the compiler's gathers are slower."""
+    starts, columns, entries = M
+    k, end, one = np.uint64(starts[i]), np.uint64(starts[i + 1]), np.uint64(1)
+    two, four = one + one, np.uint64(4)
+    a = b = c = d = 0.0
+    while k + four <= end:
+        prefetch(columns, np.int64(k) + AHEAD)
+        prefetch(entries, np.int64(k) + AHEAD)
+        a += entries[k] * v[columns[k]]
+        b += entries[k + one] * v[columns[k + one]]
+        c += entries[k + two] * v[columns[k + two]]
+        d += entries[k + two + one] * v[columns[k + two + one]]
+        k += four
+    while k < end:
+        a += entries[k] * v[columns[k]]
+        k += one
+    return (a + b) + (c + d)
 
-    def sparse(M: Rows, i: int, v: Floats, squared: bool) -> float:
-        columns, row, total = M[1][M[0][i]:M[0][i + 1]], M[2][M[0][i]:M[0][i + 1]], 0.0
-        for k in range(len(row)):
-            total += row[k] * v[columns[k]] * row[k] if squared else row[k] * v[columns[k]]
-        return total
 
-    return dense if hasattr(M, "ndim") else sparse
+@helper(forceinline=True)
+def sparse_add(M: Rows, i: int, weight: float, total: Floats) -> None:
+    starts, columns, entries = M
+    for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+        total[columns[k]] += weight * entries[k]
 
 
-@overload(add_row, strict=False, jit_options=_OPTIONS)
-def _add_row(M: Any, *_: Any) -> Any:
-    def dense(M: Rows, i: int, weight: float, total: Floats, squared: bool) -> None:
-        row = M[i]
-        for j in range(len(row)):
-            total[j] += weight * row[j] * row[j] if squared else weight * row[j]
+@helper()
+def sparse_products(M: Rows, rows: Ints, first: int, last: int, v: Floats, Mv: Floats, u: Floats, total: Floats) -> None:
+    for i in range(first, last):
+        if len(v):
+            Mv[i] = sparse_dot(M, rows[i], v)
+        if len(u) and u[i] != 0.0:
+            sparse_add(M, rows[i], u[i], total)
 
-    def sparse(M: Rows, i: int, weight: float, total: Floats, squared: bool) -> None:
-        columns, row = M[1][M[0][i]:M[0][i + 1]], M[2][M[0][i]:M[0][i + 1]]
-        for k in range(len(row)):
-            total[columns[k]] += weight * row[k] * row[k] if squared else weight * row[k]
 
-    return dense if hasattr(M, "ndim") else sparse
+@helper(forceinline=True)
+def four(values: Any, i: int, last: int) -> Any:
+    """From i on; past the end, the last one again."""
+    return values[min(i, last - 1)], values[min(i + 1, last - 1)], values[min(i + 2, last - 1)], values[min(i + 3, last - 1)]
+
+
+@helper()
+def dense_products(M: Reals, rows: Ints, first: int, last: int, v: Floats, Mv: Floats, u: Floats, total: Floats) -> None:
+    for i in range(first, last, 4):
+        now, ahead, weights = four(rows, i, last), four(rows, i + 4, last), (0.0, 0.0, 0.0, 0.0)
+        if len(u):
+            weights = (u[i], u[i + 1] if i + 1 < last else 0.0, u[i + 2] if i + 2 < last else 0.0,
+                       u[i + 3] if i + 3 < last else 0.0)
+        adds = weights != (0.0, 0.0, 0.0, 0.0)
+        if len(v):
+            if adds:
+                dots = stream_four(M, now, ahead, v, now, weights, total)
+            else:
+                dots = stream_four(M, now, ahead, v, now, weights, None)
+            for k in range(min(4, last - i)):
+                Mv[i + k] = dots[k]
+        elif adds:
+            stream_four(M, now, ahead, None, now, weights, total)
+
+
+_products = by_format(dense_products, sparse_products)
 
 
 @compiled(_nrt=False)
@@ -63,11 +104,7 @@ def products_lane(M: Rows, rows: Ints, first: int, last: int, v: Floats, Mv: Flo
     """M v and M'u; an empty v or u skips that product."""
     for j in range(len(total)):
         total[j] = 0.0
-    for i in range(first, last):
-        if len(v):
-            Mv[i] = row_dot(M, rows[i], v, False)
-        if len(u) and u[i] != 0.0:
-            add_row(M, rows[i], u[i], total, False)
+    _products(M, rows, first, last, v, Mv, u, total)
 
 
 @compiled(parallel=True)
@@ -76,24 +113,49 @@ def products(M: Rows, rows: Ints, edges: Ints, v: Floats, Mv: Floats, u: Floats,
         products_lane(M, rows, edges[lane], edges[lane + 1], v, Mv, u, partial[lane])
 
 
-@compiled(_nrt=False)
-def sinkhorn_lane(
-    M: Rows, rows: Ints, first: int, last: int, e: Floats, sums: Floats, top: float, floor: float, total: Floats
+@compiled(_nrt=False, fastmath=REORDER)
+def dense_sinkhorn_lane(
+    M: Reals, rows: Ints, first: int, last: int, e: Floats, sums: Floats, top: float, floor: float, total: Floats
 ) -> None:
     """sums = |M|^2 e, and total += |M'|^2 d for d = top / (sums + floor), in one pass. A top of 0 skips the second."""
     for i in range(first, last):
-        sums[i] = row_dot(M, rows[i], e, True)
-        if top > 0.0 and sums[i] > 0.0:
-            add_row(M, rows[i], top / (sums[i] + floor), total, True)
+        row, ahead, squares = M[rows[i]], M[rows[min(i + 2, last - 1)]], 0.0
+        for j in range(0, min(len(row), 1024), 16):
+            prefetch(ahead, j)
+        for j in range(len(row)):
+            squares += np.float64(row[j]) * np.float64(row[j]) * e[j]
+        sums[i] = squares
+        if top > 0.0 and squares > 1e-290:
+            weight = top / (squares + floor)
+            for j in range(len(row)):
+                total[j] += weight * np.float64(row[j]) * np.float64(row[j])
+
+
+@compiled(_nrt=False)
+def sparse_sinkhorn_lane(
+    M: Rows, rows: Ints, first: int, last: int, e: Floats, sums: Floats, top: float, floor: float, total: Floats
+) -> None:
+    starts, columns, entries = M
+    for i in range(first, last):
+        begin, end, squares = np.uint64(starts[rows[i]]), np.uint64(starts[rows[i] + 1]), 0.0
+        for k in range(begin, end):
+            squares += e[columns[k]] * entries[k] * entries[k]
+        sums[i] = squares
+        if top > 0.0 and squares > 1e-290:
+            weight = top / (squares + floor)
+            for k in range(begin, end):
+                total[columns[k]] += weight * entries[k] * entries[k]
 
 
 @compiled(_nrt=False)
 def scale_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats, e: Floats, out: Reals) -> None:
-    """Rows `first` to `last` of D M E, from the top of `out`."""
+    """Rows `first` to `last` of D M E, from the top of `out`. Entries too small to be normal floats become 0,
+    since arithmetic on them is a hundred times slower."""
     for i in range(first, last):
         source, target, weight = M[rows[i]], out[i - first], d[i]
         for j in range(len(source)):
-            target[j] = weight * source[j] * e[j]
+            entry = weight * source[j] * e[j]
+            target[j] = entry if abs(entry) > 1e-18 else 0.0
 
 
 @compiled(_nrt=False)
@@ -105,7 +167,8 @@ def scale_transposed_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats
             for j in range(left, min(left + 64, last)):
                 target = out[j - first, top:top + 16]
                 for i in range(len(tile)):
-                    target[i] = weights[i] * M[tile[i], j] * e[j]
+                    entry = weights[i] * M[np.uint64(tile[i]), np.uint64(j)] * e[j]
+                    target[i] = entry if abs(entry) > 1e-18 else 0.0
 
 
 @compiled(_nrt=False)

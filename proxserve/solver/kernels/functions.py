@@ -19,6 +19,7 @@ class Base:
     domain: tuple[float, float]
     slopes: tuple[float, float]  # of h at its two ends; a piecewise-linear h has no others, and its kink at 0
     smooth: bool
+    ramp: bool = False  # whether h'(u) is u, clipped to `slopes`: the CPU then takes its prox in vectors
 
 
 BASES: list[Base] = []
@@ -48,14 +49,14 @@ def piecewise_linear(name: str, slopes: tuple[float, float] = (0, 0), domain: tu
     BASES.append(Base(name, domain, slopes, smooth=False))
 
 
-def smooth(name: str, slopes: tuple[float, float], domain: tuple[float, float] = (-INF, INF)) -> Any:
+def smooth(name: str, slopes: tuple[float, float], domain: tuple[float, float] = (-INF, INF), ramp: bool = False) -> Any:
     """Register a class with `value`, `slope`, `curvature` and `prox`."""
 
     def register(cls: Any) -> Any:
         cases = {base_value: cls.value, base_slope: cls.slope, base_curvature: cls.curvature, base_prox: cls.prox}
         for chooser, case in cases.items():
             SWITCHES[chooser][len(BASES)] = portable(case)  # type: ignore[index]
-        BASES.append(Base(name, domain, slopes, smooth=True))
+        BASES.append(Base(name, domain, slopes, smooth=True, ramp=ramp))
         return cls
 
     return register
@@ -101,7 +102,7 @@ piecewise_linear("ind_ge0", domain=(0, INF))
 piecewise_linear("ind_le0", domain=(-INF, 0))
 
 
-@smooth("square", slopes=(-INF, INF))
+@smooth("square", slopes=(-INF, INF), ramp=True)
 class Square:
     @staticmethod
     def value(u: float) -> float:
@@ -120,7 +121,7 @@ class Square:
         return v / (1.0 + step)
 
 
-@smooth("huber", slopes=(-1, 1))
+@smooth("huber", slopes=(-1, 1), ramp=True)
 class Huber:
     @staticmethod
     def value(u: float) -> float:

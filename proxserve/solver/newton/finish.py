@@ -64,7 +64,7 @@ def finish(model: Model, prepared: Prepared, judge: ExactJudge, best: Outcome, w
                 if os.environ.get("V"): print("   newton", watch.newton_steps, verdict.objective, "%.1e %.1e %.1e" % (verdict.primal, verdict.dual, verdict.gap), newton.debug)
                 watch.latest = (verdict.objective, verdict.primal, verdict.dual, verdict.gap)
                 if verdict.score < best.verdict.score:
-                    best = Outcome("solved" if verdict.solved else "max_iter", point, verdict, rho=best.rho)
+                    best = Outcome("solved" if verdict.solved else "max_iter", point, verdict, best.natural, rho=best.rho)
             if best.final:
                 spare -= 1
                 if spare < 0 or best.verdict.score <= SPARE_SCORE:
@@ -72,7 +72,7 @@ def finish(model: Model, prepared: Prepared, judge: ExactJudge, best: Outcome, w
                 continue
             for ray in newton.rays():
                 if certificate := find_certificate(model, prepared.natural, ray):
-                    return Outcome(certificate.status, best.point, best.verdict, certificate.ray)
+                    return Outcome(certificate.status, best.point, best.verdict, best.natural, certificate.ray)
             watch.pulse()
     except np.linalg.LinAlgError:
         pass  # the steps have reached the limit of float64
