@@ -57,6 +57,7 @@ class Prepared:
         self.workspace: Any = None  # the iterates of the latest solve
 
         self.kind, pattern = _choose_system(model, recipe, d, e)
+        self.pattern = pattern
         self.wide = m < n and self.kind != "ldl" and model.P is None
         dense = model.A.entries >= tuning.DENSE_FROM * m * n and m * n <= tuning.DENSIFY_UP_TO and self.kind == "gram"
         P = None if model.P is None else model.P.scaled(e, e, np.float64)

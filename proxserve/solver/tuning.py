@@ -45,7 +45,7 @@ INEXACT_GAIN = 1.8  # a full reflection does not damp the errors of conjugate gr
 
 # Newton steps begin once splitting has used this share of their estimated time.
 NEWTON_AFTER = _t("NEWTON_AFTER", 0.6)
-CONE_NEWTON_AFTER = _t("CONE_NEWTON_AFTER", 0.25)
+CONE_NEWTON_AFTER = _t("CONE_NEWTON_AFTER", 0.15)
 NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds
 

@@ -39,9 +39,9 @@ def fill_reducing_order(rows: Ints, columns: Ints, size: int) -> Ints:
 class Analysis:
     """The pattern of L for a symmetric matrix with these entries: each pair once, and the whole diagonal."""
 
-    def __init__(self, rows: Ints, columns: Ints, size: int) -> None:
+    def __init__(self, rows: Ints, columns: Ints, size: int, order: Ints | None = None) -> None:
         self.size, self._rows, self._columns = size, rows, columns
-        self.order = fill_reducing_order(rows, columns, size)
+        self.order = fill_reducing_order(rows, columns, size) if order is None else order
         parent, counts, self.feasible = kernels.elimination_tree(*self._lower_rows(), MOST_FILL)
         self.fill = int(counts.sum())
         self.flops = float(np.square(counts, dtype=np.float64).sum()) if self.feasible else np.inf

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver import tuning
-from proxserve.solver.arrays import Floats, Matrix
+from proxserve.solver.arrays import Floats, Ints, Matrix
 from proxserve.solver.cone_projection import triple_exponents
 from proxserve.solver.kernels.separable import UPPER, D
 from proxserve.solver.model import Model, Point
@@ -68,7 +68,8 @@ def _size(values: Floats) -> float:
 
 
 class ConicNewton:
-    def __init__(self, model: Model, natural: Floats, pulse: Callable[[], None]) -> None:
+    def __init__(self, model: Model, natural: Floats, pulse: Callable[[], None], order: Ints | None) -> None:
+        """`order` is that of the projection's LDL, which serves again where only linear cones leave the pattern as it is."""
         assert model.cones is not None
         self._model, cones, n = model, model.cones, model.columns
         unbounded = np.flatnonzero(np.isinf(model.table[n:n + cones.linear_rows, UPPER]))
@@ -85,7 +86,7 @@ class ConicNewton:
         self._x_unit, self._s_unit, self._z_unit = e * primal, primal / d, dual * d
         self._blocks = _blocks(cones, cones.nonneg - len(unbounded), A)
         self._degree = 1 + sum(block.degree for block in self._blocks)
-        self._system = ConicSystem(A, P / dual, self._blocks, pulse)
+        self._system = ConicSystem(A, P / dual, self._blocks, pulse, None if cones.block_sizes else order)
         self._v = self._start()
         self._short_steps = 0
 
@@ -126,12 +127,13 @@ class ConicNewton:
         mu = (v.s @ v.z + v.tau * v.kappa) / self._degree
         self._scale(v.s, v.z)
         slope = c + 2 * Px / v.tau
-        x1, z1 = system.solve(-c, b)
+        tolerance = min(max(tuning._t('RT', 1e-3) * mu, 1e-13), 1e-7)  # early steps need not be exact
+        x1, z1 = system.solve(-c, b, tolerance)
         pivot = v.kappa / v.tau + v.x @ Px / v.tau**2 - slope @ x1 - b @ z1
 
-        def direction(share: float, offset: Floats, kappa_offset: float) -> Variables:
+        def direction(share: float, offset: Floats, kappa_offset: float, tolerance: float) -> Variables:
             """Remove `share` of the three misses."""
-            x2, z2 = system.solve(-share * dual_miss, offset - share * primal_miss)
+            x2, z2 = system.solve(-share * dual_miss, offset - share * primal_miss, tolerance)
             tau = (share * gap_miss - kappa_offset / v.tau + slope @ x2 + b @ z2) / pivot
             x, z = x2 + tau * x1, z2 + tau * z1
             s = -offset - system.scaling_times(z)
@@ -140,13 +142,13 @@ class ConicNewton:
                     s[block.rows] = (b * tau - share * primal_miss - system.A.dot(x))[block.rows]
             return Variables(x, s, z, tau, -(kappa_offset + v.kappa * tau) / v.tau)
 
-        move = direction(1.0, v.s, v.tau * v.kappa)
+        move = direction(1.0, v.s, v.tau * v.kappa, 1e3 * tolerance)
         reach = min(1.0, self._reach(move))
         centring, trust = (1 - reach) ** 3, min(1.0, 3 * reach)
         for _ in range(3):
             offset = np.concatenate([block.corrector(trust * move.s[block.rows], move.z[block.rows], centring * mu)
                                      for block in self._blocks])
-            final = direction(1 - centring, offset, v.tau * v.kappa + trust * move.tau * move.kappa - centring * mu)
+            final = direction(1 - centring, offset, v.tau * v.kappa + trust * move.tau * move.kappa - centring * mu, tolerance)
             length = min(1.0, STEP_SHARE * self._reach(final))
             if length >= 0.1:
                 break

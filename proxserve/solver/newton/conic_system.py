@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver import tuning
-from proxserve.solver.arrays import Floats, Matrix
+from proxserve.solver.arrays import Floats, Ints, Matrix
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.linear.ldl import Analysis, Ldl
 from proxserve.solver.newton.blocks import Block
@@ -18,7 +18,7 @@ REFINEMENTS = 10
 
 
 class ConicSystem:
-    def __init__(self, A: Matrix, P: Matrix, blocks: list[Block], pulse: Callable[[], None]) -> None:
+    def __init__(self, A: Matrix, P: Matrix, blocks: list[Block], pulse: Callable[[], None], order: Ints | None) -> None:
         self.A, self.P, self._blocks, self._pulse = HostMatrix(A), HostMatrix(P), blocks, pulse
         m, n = A.shape
         self._psd = next((block for block in blocks if isinstance(block, Semidefinite)), None)
@@ -38,7 +38,7 @@ class ConicSystem:
         size = len(self._signs)
         rows, columns = (np.concatenate([np.arange(size), *side]).astype(np.int64) for side in zip(*pieces, strict=True))
         keys, self._slots = np.unique(np.maximum(rows, columns) * size + np.minimum(rows, columns), return_inverse=True)
-        analysis = Analysis(keys // size, keys % size, size)
+        analysis = Analysis(keys // size, keys % size, size, order if order is not None and len(order) == size else None)
         if not analysis.feasible:
             raise np.linalg.LinAlgError("the Newton system would not fit in memory")
         self._ldl = Ldl(analysis, self._signs)
@@ -68,7 +68,7 @@ class ConicSystem:
             out[n:][self._psd.rows] = self._psd.divide(self._eliminated.dot(out[:n]) - lower)
         return out
 
-    def solve(self, upper: Floats, lower: Floats) -> tuple[Floats, Floats]:
+    def solve(self, upper: Floats, lower: Floats, tolerance: float = 1e-10) -> tuple[Floats, Floats]:
         n, rhs = len(upper), np.concatenate([upper, lower])
 
         def residual(v: Floats) -> Floats:
@@ -81,5 +81,5 @@ class ConicSystem:
                 miss[n:][self._psd.rows] = 0  # those rows hold by construction
             return miss
 
-        answer = refined(self._solve, residual, rhs, REFINEMENTS)
+        answer = refined(self._solve, residual, rhs, REFINEMENTS, tolerance)
         return answer[:n], answer[n:]

@@ -7,7 +7,6 @@ import numpy as np
 
 from proxserve.solver import tuning
 from proxserve.solver.certificates import find_certificate
-from proxserve.solver.linear.projection import LdlProjection
 from proxserve.solver.model import Model, Point
 from proxserve.solver.newton.conic import ConicNewton
 from proxserve.solver.newton.semidefinite import schur_flops
@@ -38,8 +37,8 @@ def newton_seconds(model: Model, prepared: Prepared) -> float:
     """A rough time for the whole finish."""
     if prepared.kind == "cg":
         return math.inf
-    if isinstance(prepared.projection, LdlProjection):
-        factor = prepared.projection.pattern.analysis.seconds
+    if prepared.pattern:
+        factor = prepared.pattern.analysis.seconds
     else:
         speed = 5e10 if model.cones is None else 3e9  # cone form's factorization is sparse whatever A is
         factor = (prepared.gram_flops + min(prepared.shape) ** 3 / 3) / speed
@@ -54,7 +53,7 @@ def finish(model: Model, prepared: Prepared, judge: ExactJudge, best: Outcome, w
     try:
         newton: Newton = (
             SeparableNewton(model, prepared, judge.sizes, best.point, watch.pulse) if model.cones is None
-            else ConicNewton(model, prepared.natural, watch.pulse))
+            else ConicNewton(model, prepared.natural, watch.pulse, prepared.pattern and prepared.pattern.analysis.order))
         for _ in range(MOST_STEPS):
             if not newton.step():
                 break

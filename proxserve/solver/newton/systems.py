@@ -8,20 +8,22 @@ from scipy.linalg import cho_solve, lapack
 from proxserve.solver.arrays import Floats
 from proxserve.solver.cpu.backend import factor_threads
 from proxserve.solver.cpu.matrix import HostMatrix
-from proxserve.solver.linear.projection import LdlProjection
 from proxserve.solver.model import Model
 from proxserve.solver.prepared import Prepared
 
 OWN_COPY_UP_TO = 20_000_000  # entries; a larger matrix steers the steps through its single-precision copy
 
 
-def refined(solve: Callable[[Floats], Floats], residual: Callable[[Floats], Floats], rhs: Floats, most: int) -> Floats:
+def refined(solve: Callable[[Floats], Floats], residual: Callable[[Floats], Floats], rhs: Floats, most: int,
+    tolerance: float = 1e-12) -> Floats:
     """Iterative refinement, which undoes the regularization of a factorization for as long as it gains."""
     answer, size = solve(rhs), abs(rhs).max()
+    if not most:
+        return answer
     miss = residual(answer)
     error = abs(miss).max()
     for _ in range(most):
-        if not error > 1e-12 * size:
+        if not error > tolerance * size:
             break
         better = answer + solve(miss)
         miss = residual(better)
@@ -38,7 +40,7 @@ class SeparableSystem:
 
     def __init__(self, model: Model, prepared: Prepared, pulse: Callable[[], None]) -> None:
         self._n, self._wide, self._pulse = model.columns, prepared.wide, pulse
-        self._pattern = prepared.projection.pattern if isinstance(prepared.projection, LdlProjection) else None
+        self._pattern = prepared.pattern
         self._ldl = self._pattern.new_factor() if self._pattern else None
         usable = prepared.precision == "float64" or (model.A.entries > OWN_COPY_UP_TO and not self._pattern)
         if isinstance(prepared.B, HostMatrix) and usable:
