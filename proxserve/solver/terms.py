@@ -55,11 +55,15 @@ def base_name(spelling: Any, field: str) -> str:
     return name
 
 
-def check_terms(terms: Terms, size: int, side: str) -> list[Term]:
-    """The terms of `side` ("f" or "g") with arrays for parameters, or the first thing that is wrong with them."""
+def check_terms(terms: Terms, size: int, side: str, changed: Mapping[int, str] | None = None) -> list[Term]:
+    """The terms of `side` ("f" or "g") with arrays for parameters, or the first thing that is wrong with them.
+
+    With `changed`, the terms were checked before but for those, which go by the labels given there.
+    """
     given = [terms] if isinstance(terms, Term | Mapping) else terms
     what = "rows" if side == "f" else "columns"
-    checked = [_check_term(term, size, f"{side}[{k}]", what) for k, term in enumerate(given)]
+    labels = {k: f"{side}[{k}]" for k in range(len(given))} if changed is None else changed
+    checked: list[Any] = [_check_term(term, size, labels[k], what) if k in labels else term for k, term in enumerate(given)]
     names: dict[str, int] = {}
     for k, term in enumerate(checked):
         if term.name is not None and names.setdefault(term.name, k) != k:

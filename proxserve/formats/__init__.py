@@ -1,0 +1,1 @@
+"""Readers of matrix files and problem files, as people really save them."""

@@ -1,0 +1,157 @@
+"""What users send."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Discriminator, Field, Tag
+
+from proxserve.protocol.fields import Bound, Hash, Indices, Name, Parameter, Strict, Vector
+from proxserve.solver.kernels.functions import CODES
+from proxserve.solver.settings import Method, Precision, Preconditioner, Projector, Settings, Stop
+
+_DEFAULT = Settings()
+
+
+class StoredMatrix(Strict):
+    hash: Hash
+
+
+class Triplets(Strict):
+    """In any order; duplicates add."""
+
+    shape: list[Annotated[int, Field(ge=1)]] = Field(min_length=2, max_length=2)
+    rows: Indices
+    cols: Indices
+    values: Vector
+
+
+def _matrix_kind(value: Any) -> str | None:
+    if isinstance(value, dict):
+        return "<stored>" if "hash" in value else "<triplets>"
+    return "<rows>" if isinstance(value, list) else None
+
+
+MatrixSource = Annotated[
+    Annotated[StoredMatrix, Tag("<stored>")] | Annotated[Triplets, Tag("<triplets>")]
+    | Annotated[list[Vector], Tag("<rows>")],
+    Discriminator(_matrix_kind, custom_error_type="matrix",
+                  custom_error_message='must be {"hash": ...}, a list of rows, or triplets'),
+]
+
+
+class _TermFields(Strict):
+    a: Parameter = 1.0
+    b: Parameter = 0.0
+    c: Parameter = 1.0
+    d: Parameter = 0.0
+    e: Parameter = 0.0
+    lower: Bound = None
+    upper: Bound = None
+    range: Annotated[list[int], Field(min_length=2, max_length=2)] | None = None
+    indices: Indices | None = None
+
+
+class Term(_TermFields):
+    """The cost c h(a t - b) + d t + e t^2 / 2, with lower <= t <= upper, of each coordinate t that it covers."""
+
+    h: str = Field(description=f"One of {', '.join(sorted(CODES))}, in any letter case or as POGS spells it.")
+    name: Name | None = None
+
+
+class TermChange(_TermFields):
+    """Replaces only the fields that it gives."""
+
+    name: Name
+    h: str = "zero"
+    scale: dict[Literal["c", "d", "e"], float] = Field({}, description="Multiplies these weights.")
+
+
+def _listed(item: type[Strict]) -> Any:
+    return BeforeValidator(
+        lambda value: [value] if isinstance(value, dict) else value,
+        json_schema_input_type=list[item] | item,  # type: ignore[valid-type]
+    )
+
+
+class SolveSettings(Strict):
+    rel_tol: float = Field(_DEFAULT.rel_tol, gt=0, lt=1)
+    abs_tol: float = Field(_DEFAULT.abs_tol, ge=0)
+    max_iter: Annotated[int, BeforeValidator(lambda n: int(n) if type(n) is float and n.is_integer() else n)] = Field(
+        _DEFAULT.max_iter, ge=1, le=10**15)
+    time_limit: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds.")
+    rho: float | None = Field(None, gt=0)
+    adaptive_rho: bool = True
+    alpha: float | None = Field(None, gt=0, lt=2, description="Over-relaxation.")
+    stop: Stop = "auto"
+    method: Method = "auto"
+    projector: Projector = "auto"
+    precision: Precision = "auto"
+    preconditioner: Preconditioner = "jacobi"
+    newton: bool = Field(True, description="Whether `auto` may finish with Newton steps.")
+
+
+class WarmStart(Strict):
+    """An earlier job, or vectors: x and nu in graph form; x, y and s in cone form."""
+
+    job: Name | None = None
+    x: Vector | None = None
+    nu: Vector | None = None
+    y: Vector | None = None
+    s: Vector | None = None
+
+
+class Cones(Strict):
+    zero: int = Field(0, ge=0)
+    nonneg: int = Field(0, ge=0)
+    soc: Indices = ()
+    psd: Indices = ()
+    exp: int = Field(0, ge=0)
+    exp_dual: int = Field(0, ge=0)
+    power: Vector = ()
+
+
+class _Problem(Strict):
+    matrix: MatrixSource
+    offset: float = 0.0
+    settings: SolveSettings = SolveSettings()
+    warm_start: WarmStart | None = None
+
+
+class GraphRequest(_Problem):
+    """minimize f(y) + g(x) + offset, subject to y = A x."""
+
+    f: Annotated[list[Term], _listed(Term)] = []
+    g: Annotated[list[Term], _listed(Term)] = []
+
+
+class ConeRequest(_Problem):
+    """minimize x'Px/2 + c'x + offset, subject to A x + s = b, s in the cones."""
+
+    b: Vector
+    c: Vector
+    cones: Cones
+    P: MatrixSource | None = None
+
+
+def _form(value: Any) -> str:
+    conic = isinstance(value, dict) and ("cones" in value or ("f" not in value and "g" not in value and "c" in value))
+    return "<cone>" if conic else "<graph>"
+
+
+ProblemRequest = Annotated[
+    Annotated[GraphRequest, Tag("<graph>")] | Annotated[ConeRequest, Tag("<cone>")], Discriminator(_form)
+]
+
+
+class Changes(Strict):
+    f: Annotated[list[TermChange], _listed(TermChange)] = []
+    g: Annotated[list[TermChange], _listed(TermChange)] = []
+    b: Vector | None = None
+    c: Vector | None = None
+    offset: float | None = None
+    settings: SolveSettings = SolveSettings()
+
+
+class Sweep(Strict):
+    """Each step changes the problem of the step before."""
+
+    steps: list[Changes] = Field(min_length=1)

@@ -1,0 +1,164 @@
+"""Blobs, in a folder or in an S3 bucket. Names are random and never reused, so deleting one races with nothing."""
+
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+from pathlib import Path
+from typing import Any, Protocol
+
+from proxserve.errors import InvalidInput, Unavailable
+from proxserve.store.codec import Corrupt
+
+
+def new_name(kind: str) -> str:
+    return f"{kind}/{secrets.token_hex(16)}"
+
+
+class Blobs(Protocol):
+    scratch: Path  # for files on their way in or out
+
+    def put(self, name: str, data: bytes) -> None: ...
+
+    def get(self, name: str) -> bytes: ...
+
+    def take_file(self, name: str, path: Path) -> None:
+        """Store a file from `scratch`, which may be moved."""
+
+    def local_file(self, name: str) -> Any:
+        """A context manager for a path with the blob's content. What was mapped from it stays valid afterwards."""
+
+    def delete(self, name: str) -> None: ...
+
+
+@contextmanager
+def storage_errors() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise Unavailable(f"the storage cannot be used: {error.strerror or type(error).__name__}") from error
+
+
+@contextmanager
+def scratch_folder(blobs: Blobs) -> Iterator[Path]:
+    with storage_errors():
+        folder = Path(tempfile.mkdtemp(dir=blobs.scratch))
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def check_blobs(blobs: Blobs) -> None:
+    name = new_name("probes")
+    blobs.put(name, b"ready")
+    blobs.delete(name)
+
+
+class FolderBlobs:
+    """Our own few lines, because a blob must be on the disk before Redis refers to it."""
+
+    def __init__(self, root: Path) -> None:
+        self._root, self.scratch = root, root / "scratch"
+        with storage_errors():
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            self.scratch.mkdir(exist_ok=True)
+
+    def put(self, name: str, data: bytes) -> None:
+        with scratch_folder(self) as folder:
+            with (folder / "blob").open("wb") as file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+            self.take_file(name, folder / "blob")
+
+    def get(self, name: str) -> bytes:
+        with storage_errors():
+            try:
+                return (self._root / name).read_bytes()
+            except FileNotFoundError:
+                raise Corrupt(f"blob {name} is missing from storage") from None
+
+    def take_file(self, name: str, path: Path) -> None:
+        target = self._root / name
+        with storage_errors():
+            target.parent.mkdir(exist_ok=True)
+            path.replace(target)
+            folder = os.open(target.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+    @contextmanager
+    def local_file(self, name: str) -> Iterator[Path]:
+        yield self._root / name
+
+    def delete(self, name: str) -> None:
+        with storage_errors():
+            (self._root / name).unlink(missing_ok=True)
+
+
+class BucketBlobs:
+    """Configured by the usual AWS_* variables."""
+
+    def __init__(self, url: str, scratch: Path) -> None:
+        from obstore.store import S3Store
+
+        self.scratch = scratch
+        scratch.mkdir(mode=0o700, parents=True, exist_ok=True)
+        endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
+        # The timeout covers a whole body, so it must allow for the largest matrix.
+        self._store = S3Store.from_url(
+            url, client_options={"timeout": timedelta(hours=1), "allow_http": endpoint.startswith("http://")},
+            retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)})
+
+    @contextmanager
+    def _errors(self, name: str) -> Iterator[None]:
+        from obstore.exceptions import BaseError
+
+        try:
+            yield
+        except FileNotFoundError:
+            raise Corrupt(f"blob {name} is missing from the bucket, or the bucket does not exist") from None
+        except BaseError as error:
+            raise Unavailable(f"the bucket cannot be used: {type(error).__name__}") from error
+
+    def put(self, name: str, data: bytes) -> None:
+        with self._errors(name):
+            self._store.put(name, data)
+
+    def get(self, name: str) -> bytes:
+        with self._errors(name):
+            return bytes(self._store.get(name).bytes())
+
+    def take_file(self, name: str, path: Path) -> None:
+        with self._errors(name):
+            self._store.put(name, path, chunk_size=16 << 20, max_concurrency=4)
+
+    @contextmanager
+    def local_file(self, name: str) -> Iterator[Path]:
+        with scratch_folder(self) as folder:
+            try:
+                with self._errors(name):
+                    chunks = self._store.get(name).stream()
+                    with (folder / "blob").open("wb") as file:
+                        file.writelines(chunks)
+            except Corrupt:
+                pass  # the reader finds no file, and says what is missing
+            yield folder / "blob"
+
+    def delete(self, name: str) -> None:
+        with self._errors(name):
+            self._store.delete(name)
+
+
+def open_blobs(url: str | None, data: Path) -> Blobs:
+    if url and url.startswith("s3://"):
+        return BucketBlobs(url, data / "scratch")
+    if url and "://" in url.removeprefix("file://"):
+        raise InvalidInput("--blob-url must be s3://BUCKET/PREFIX or a folder")
+    return FolderBlobs(Path(url.removeprefix("file://")) if url else data / "blobs")

@@ -1,0 +1,172 @@
+-- 'ps:workers' scores each worker by the end of its lease. A running job belongs to a worker for one numbered attempt,
+-- and only that attempt may report on it or end it.
+local SCAN, MOST_ATTEMPTS, SHORTEST_WAIT, IDLE_HOLDER_WAIT = 100, 3, 0.05, 1
+local LATENCY_BOUNDS = {0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 600}
+
+local function worker_key(worker) return 'ps:worker:' .. worker end
+local function holds_key(worker) return 'ps:holds:' .. worker end
+local function live_workers() return call('ZRANGEBYSCORE', 'ps:workers', text(now), '+inf') end
+
+local function current_job(worker)
+  local id = call('HGET', worker_key(worker), 'job')
+  return id and call('HGET', 'ps:running', id) == worker and id
+end
+
+local function is_mine()
+  return call('HGET', 'ps:running', a.id) == a.worker and field(a.id, 'turn') == tostring(a.turn)
+end
+
+-- Without a cause the job was handed back, which does not count against it.
+local function requeue(id, cause)
+  local deaths = call('HINCRBY', job_key(id), 'deaths', cause and 1 or 0)
+  if deaths >= MOST_ATTEMPTS then
+    return close(id, 'failed', 'the job was tried ' .. deaths .. ' times, and each time it lost its worker. The last '
+      .. cause .. '. If memory ran out, use a larger worker, precision float32 or projector indirect')
+  end
+  leave(id)
+  call('HSET', job_key(id), 'status', 'queued')
+  call('HDEL', job_key(id), 'worker')
+  call('SADD', 'ps:waiting', id)
+  count('requeued')
+  enqueue(id)
+end
+
+local function retire(worker, cause)
+  local id = current_job(worker)
+  call('ZREM', 'ps:workers', worker)
+  call('DEL', worker_key(worker), holds_key(worker))
+  if id then requeue(id, cause) end
+  return id
+end
+
+function ops.retire() return retire(a.worker, a.cause) end
+
+function ops.reap()
+  local moved = {}
+  for _, worker in ipairs(call('ZRANGEBYSCORE', 'ps:workers', '-inf', '(' .. text(now))) do
+    moved[#moved + 1] = retire(worker, 'stopped answering') or nil
+  end
+  return moved
+end
+
+function ops.renew()
+  call('ZADD', 'ps:workers', text(now + a.lease), a.worker)
+  call('HSET', worker_key(a.worker), 'info', a.info)
+end
+
+local function note_cache()
+  call('DEL', holds_key(a.worker))
+  for matrices, seconds in pairs(a.holds) do call('HSET', holds_key(a.worker), matrices, text(seconds)) end
+  call('HSET', worker_key(a.worker), 'bytes', text(a.bytes))
+end
+
+local function assignment(id)
+  local warm = field(id, 'warm')
+  local solution = warm and warm ~= a.last and call('HMGET', job_key(warm), 'solution', 'solution_blob')
+  return {'job', id, call('HMGET', job_key(id), 'turn', 'matrices', 'task', 'task_blob', 'warm', 'waited'), solution}
+end
+
+local function assign(id, queued)
+  leave(id)
+  call('HSET', job_key(id), 'status', 'running', 'worker', a.worker, 'waited', text(now - queued))
+  call('HSET', job_key(id), 'turn', call('HINCRBY', job_key(id), 'attempts', 1))
+  call('HSET', 'ps:running', id, a.worker)
+  call('HSET', worker_key(a.worker), 'job', id)
+  call('HSETNX', holds_key(a.worker), field(id, 'matrices'), 0.25)
+  return assignment(id)
+end
+
+-- Seconds until this worker may take a job on these matrices. It leaves the job to a live holder until waiting has
+-- cost as much as preparing anew would.
+local function patience(matrices, workers)
+  if call('HEXISTS', holds_key(a.worker), matrices) == 1 then return 0 end
+  local longest = 0
+  for _, worker in ipairs(workers) do
+    local setup = tonumber(call('HGET', holds_key(worker), matrices))
+    if setup then longest = math.max(longest, setup, current_job(worker) and SHORTEST_WAIT or IDLE_HOLDER_WAIT) end
+  end
+  return longest
+end
+
+local function claim()
+  local id = current_job(a.worker)
+  if id then return assignment(id) end  -- the reply to an earlier call was lost
+  local workers, waits, soonest = live_workers(), {}, a.idle
+  for _, entry in ipairs(call('XRANGE', 'ps:queue', '-', '+', 'COUNT', SCAN)) do
+    local job, matrices = entry[2][2], entry[2][4]
+    local queued = tonumber(field(job, 'queued'))
+    waits[matrices] = waits[matrices] or patience(matrices, workers)
+    if waits[matrices] == 0 or queued + waits[matrices] <= now then return assign(job, queued) end
+    soonest = math.min(soonest, queued + waits[matrices] - now)
+  end
+  local gone = {}
+  for _, matrices in ipairs(call('HKEYS', holds_key(a.worker))) do
+    for name in string.gmatch(matrices, '%S+') do
+      if call('EXISTS', matrix_key(name)) == 0 then gone[#gone + 1] = matrices end
+    end
+  end
+  local newest = call('XREVRANGE', 'ps:queue', '+', '-', 'COUNT', 1)[1]
+  return {'wait', text(soonest), newest and newest[1] or '0', gone}
+end
+
+-- A call from the solving process also shows that the worker lives.
+function ops.claim()
+  if a.holds then note_cache() end
+  if tonumber(call('ZSCORE', 'ps:workers', a.worker) or 0) <= now then ops.renew() end
+  return claim()
+end
+
+function ops.progress()
+  if not is_mine() then return 'lost' end
+  call('HSET', job_key(a.id), 'progress', a.progress)
+  call('PUBLISH', 'ps:events', a.id)
+end
+
+function ops.hand_back()
+  if is_mine() then requeue(a.id) end
+end
+
+function ops.fail()
+  if is_mine() then close(a.id, 'failed', a.error) end
+end
+
+-- Also claims the next job, when asked: the next step of a sweep, unless others are waiting.
+function ops.finish()
+  if a.holds then note_cache() end
+  local mine = is_mine()
+  if mine then
+    call('HSET', job_key(a.id), 'result', a.result, a.blob and 'solution_blob' or 'solution', a.blob or ARGV[3])
+    keep(a.blob)
+    local latency, bucket = now - field(a.id, 'created'), '+Inf'
+    for i = #LATENCY_BOUNDS, 1, -1 do
+      if latency <= LATENCY_BOUNDS[i] then bucket = LATENCY_BOUNDS[i] end
+    end
+    count('latency:' .. bucket)
+    count('latency_sum', latency)
+    count('outcome:' .. a.outcome)
+    count('factorization:' .. a.factorization)
+    close(a.id, 'finished')
+    local following = field(a.id, 'next')
+    if following and field(following, 'status') == 'queued' then
+      if a.more and call('XLEN', 'ps:queue') == 0 then return {1, assign(following, now)} end
+      enqueue(following)
+    end
+  end
+  return {mine and 1 or 0, a.more and ops.claim()}
+end
+
+function ops.workers()
+  local out = {}
+  for i, worker in ipairs(live_workers()) do
+    out[i] = {call('HMGET', worker_key(worker), 'info', 'bytes'), current_job(worker) and 1 or 0,
+              call('HKEYS', holds_key(worker))}
+  end
+  return out
+end
+
+function ops.statistics()
+  return {call('SCARD', 'ps:waiting'), call('HLEN', 'ps:running'), call('HGETALL', 'ps:counts'), 
+          cjson.encode(LATENCY_BOUNDS)}
+end
+
+return ops[ARGV[1]]()

@@ -1,0 +1,61 @@
+"""The stored form of a matrix: a page of JSON, then its canonical bytes, ready to be memory-mapped."""
+
+import json
+import mmap
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+import xxhash
+
+from proxserve.formats.content import Content
+from proxserve.solver.arrays import Matrix
+from proxserve.store.codec import FORMAT_VERSION, Corrupt, check_version
+
+PAGE = 4096
+
+
+def write_matrix(content: Content, path: Path) -> dict[str, Any]:
+    """Returns the matrix's description."""
+    checksum = xxhash.xxh3_64()
+    with path.open("wb") as file:
+        file.seek(PAGE)
+
+        def keep(chunk: memoryview) -> None:
+            checksum.update(chunk)
+            file.write(chunk)
+
+        info = content.describe(keep)
+        file.seek(0)
+        file.write(json.dumps({"proxserve": FORMAT_VERSION, "checksum": checksum.hexdigest(), **info}).encode().ljust(PAGE))
+        file.flush()
+        os.fsync(file.fileno())
+    return info
+
+
+def open_matrix(path: Path, info: dict[str, Any]) -> Matrix:
+    """The matrix that `info` describes, mapped from its file after its checksum is verified."""
+    what = f"matrix {info['hash']}"
+    try:
+        with path.open("rb") as file:
+            header = json.loads(file.read(PAGE))
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        check_version(header["proxserve"], what)
+        body = np.frombuffer(mapped, np.uint8, offset=PAGE)
+        intact = header["hash"] == info["hash"] and xxhash.xxh3_64_hexdigest(body.data) == header["checksum"]
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        intact = False
+    if not intact:
+        raise DamagedMatrix(f"{what} is missing or corrupt in storage; upload it again")
+    (rows, columns), dtype = info["shape"], np.dtype(info["dtype"])
+    if not info["sparse"]:
+        return body.view(dtype).reshape(rows, columns)
+    starts, entries, indices = np.split(body, np.cumsum([8 * (rows + 1), dtype.itemsize * info["nnz"]]))
+    narrow = starts.view(np.int64).astype(np.int32 if info["nnz"] < 2**31 else np.int64)
+    return sp.csr_array((entries.view(dtype), indices.view(np.int32), narrow), shape=(rows, columns))
+
+
+class DamagedMatrix(Corrupt):
+    pass
