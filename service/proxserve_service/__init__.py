@@ -1,0 +1,1 @@
+"""The HTTP front end: it validates, queues and reports, and never solves."""

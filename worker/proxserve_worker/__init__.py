@@ -1,0 +1,1 @@
+"""The worker: takes jobs, keeps prepared matrices, and solves."""

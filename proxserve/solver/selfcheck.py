@@ -1,0 +1,94 @@
+"""Small problems that reach every kernel: to compile them before the first job, and to compare a GPU with the CPU."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxserve.solver.api import Solver
+from proxserve.solver.backend import Backend
+from proxserve.solver.cpu import products
+from proxserve.solver.cpu.backend import CPU
+from proxserve.solver.cpu.jit import KERNELS
+from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.errors import DeviceError
+from proxserve.solver.kernels import separable
+from proxserve.solver.kernels.functions import CODES
+from proxserve.solver.problem import ConeProblem, Cones, GraphProblem, Problem
+from proxserve.solver.settings import Precision, Settings
+from proxserve.solver.terms import Term
+
+STEPS = 12
+Case = tuple[str, Any, Any, Problem, dict[str, Any]]
+
+
+def cases() -> Iterator[Case]:
+    """Name, A, P, problem and settings."""
+    rng = np.random.default_rng(0)
+    size = 2 * len(CODES)
+    every = [Term(name, b=-0.5, e=0.1, range=(2 * k, 2 * k + 2)) for name, k in CODES.items()]
+    tall = rng.standard_normal((size, 6))
+    thin = sp.csr_array(rng.standard_normal((size, 20)) * (rng.random((size, 20)) < 0.1) + np.eye(size, 20))
+    for kind, A in (("dense", tall), ("sparse", thin)):
+        for precision in ("float32", "float64"):
+            for wide in (False, True):
+                problem = GraphProblem(Term("huber", b=1), every) if wide else GraphProblem(every, Term("abs"))
+                for projector in ("direct", "indirect"):
+                    name = f"{kind} {'wide' if wide else 'tall'} {precision} {projector}"
+                    yield name, (A.T if wide else A).astype(precision), None, problem, {"precision": precision, "projector": projector}
+    yield "classic", tall, None, GraphProblem(every, Term("abs")), {"method": "classic"}
+    cones = Cones(zero=1, nonneg=3, soc=(3, 7), psd=(3,), exp=1, exp_dual=1, power=(0.3, -0.6))
+    A = sp.csr_array(rng.standard_normal((32, 6)))
+    yield "cones", A, sp.eye_array(6), ConeProblem(rng.standard_normal(32), rng.standard_normal(6), cones), {}
+
+
+def compare_with_cpu(backend: Backend) -> int:
+    """Take the same steps on both back ends. Returns the number of cases, or raises if any differs."""
+    for count, (name, A, P, problem, options) in enumerate(cases(), 1):  # noqa: B007
+        settings = Settings(max_iter=STEPS, rel_tol=1e-12, **options)
+        ours, theirs = (Solver(A, P, device).solve(problem, settings) for device in (backend, CPU))
+        tolerance = 1e-3 if options.get("precision") == "float32" else 1e-6
+        for key, expected in theirs.vectors.items():
+            if not abs(ours.vectors[key] - expected).max() <= tolerance * (1 + abs(expected).max()):
+                raise DeviceError(f"{backend.name} disagrees with the CPU on {key} in the check '{name}'")
+    return count
+
+
+def _compile_matrix_kernels(precision: Precision) -> None:
+    """These are compiled for each precision and format of matrix."""
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((40, 4)).astype(precision)
+    thin = sp.csr_array(dense * (np.arange(160).reshape(40, 4) % 7 == 0))
+    for A in (dense, sp.vstack([thin, sp.csr_array((200, 4), dtype=precision)], format="csr")):
+        settings = Settings(max_iter=2, precision=precision, method="classic", projector="direct")
+        Solver(A).solve(GraphProblem(Term("abs", b=1), Term("abs")), settings)
+    for A in (dense, thin):
+        host = HostMatrix(A)
+        products.products(host.arrays, host.rows, host.edges, np.ones(4), np.empty(40), np.ones(40), np.zeros((1, 4)))
+        host.gram(np.ones(40))
+        if host.sparse:
+            products.sparse_gram_lane(host.arrays, 0, 1, np.ones(40), np.zeros((4, 4)))
+        for dtype in (np.float32, np.float64):
+            for transposed in (False, True):
+                host.scaled(np.ones(40), np.ones(4), dtype, transposed)
+
+
+def _compile_the_rest() -> None:
+    for _, A, P, problem, options in cases():
+        if options.get("precision") != "float32":
+            Solver(A, P).solve(problem, Settings(max_iter=STEPS, **options))
+    Solver(np.eye(3)).solve(GraphProblem(Term("abs", range=(0, 1))), Settings(max_iter=2))
+    one = np.ones(1)
+    KERNELS[separable.smooth_derivatives](0, 0, 1, one, one, one, one)
+    KERNELS[separable.prox_all](0, 0, 1, one, one, one, one)
+    KERNELS[separable.settle](0, 0, 1, one, one, one)
+
+
+def get_ready(backend: Backend = CPU) -> None:
+    """Load or compile every kernel, and check a GPU against the CPU."""
+    _compile_the_rest()
+    _compile_matrix_kernels("float64")
+    _compile_matrix_kernels("float32")
+    if backend is not CPU:
+        compare_with_cpu(backend)

@@ -1,0 +1,91 @@
+"""The routes that read and end jobs."""
+
+import io
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Annotated
+
+import numpy as np
+import orjson
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+
+from proxserve.errors import InvalidInput, ProxserveError
+from proxserve.protocol import replies
+from proxserve_service.desk import beside
+from proxserve_service.replies import reply
+from proxserve_service.routes.common import Cursor, Limit, Wait, desk_of, refusals
+from proxserve_service.summaries import summarize
+
+router = APIRouter(tags=["jobs"])
+NPZ = "application/x-npz"
+
+
+@router.get("/jobs", response_model=replies.JobList, responses=refusals())
+async def list_jobs(request: Request, limit: Limit = 100, cursor: Cursor = None) -> Response:
+    """Newest first."""
+    return reply(await desk_of(request).page(limit, cursor))
+
+
+@router.get("/jobs/{id}", response_model=replies.Job, responses=refusals(404))
+async def get_job(request: Request, id: str, wait: Wait = 0) -> Response:
+    return reply(await desk_of(request).wait(id, wait))
+
+
+@router.get("/jobs/{id}/solution", response_model=replies.Solution,
+            responses={200: {"content": {NPZ: {}}}} | refusals(404, 409, 410))
+async def get_solution(
+    request: Request, id: str, fields: Annotated[str | None, Query(description="Such as `x,y`.")] = None
+) -> Response:
+    """The vectors: JSON, or an .npz with `Accept: application/x-npz`."""
+    vectors = (await desk_of(request).solution(id)).vectors
+    names = [name.strip() for name in fields.split(",")] if fields else list(vectors)
+    if unknown := [name for name in names if name not in vectors]:
+        raise InvalidInput(f"fields has {unknown[0]!r:.40}, but this job's solution has {', '.join(vectors)}")
+    picked = {name: vectors[name] for name in names}
+
+    def render() -> Response:
+        if NPZ not in request.headers.get("accept", ""):
+            return reply(picked)
+        np.savez(file := io.BytesIO(), allow_pickle=False, **picked)
+        return Response(file.getvalue(), media_type=NPZ)
+
+    return await beside(sum(map(len, picked.values())) > 20_000, render)
+
+
+@router.get("/jobs/{id}/summary", response_model=replies.Summary, responses=refusals(404, 409, 410))
+async def get_summary(request: Request, id: str) -> Response:
+    """Each named term's weights, and the distribution of its coordinates."""
+    desk = desk_of(request)
+    return reply(await beside(True, summarize, (await desk.earlier(id)).task, (await desk.solution(id)).vectors))
+
+
+@router.get("/jobs/{id}/events", response_class=StreamingResponse,
+            responses={200: {"content": {"text/event-stream": {}}}} | refusals(404))
+async def get_events(request: Request, id: str) -> Response:
+    """Server-sent events that each hold the job: `progress` while it lives, and then `job`."""
+    desk = desk_of(request)
+    await desk.get(id)
+
+    async def events() -> AsyncIterator[bytes]:
+        with suppress(ProxserveError):  # the stream ends without `job`, and asking again says why
+            async for job in desk.follow(id):
+                if job is None:
+                    yield b": waiting\n\n"
+                else:
+                    name = b"progress" if job["status"] in replies.LIVE else b"job"
+                    yield b"event: %s\ndata: %s\n\n" % (name, orjson.dumps(job))
+
+    return StreamingResponse(events(), media_type="text/event-stream", headers={"X-Accel-Buffering": "no"})
+
+
+@router.post("/jobs/{id}/cancel", response_model=replies.Job, responses=refusals(404))
+async def cancel_job(request: Request, id: str) -> Response:
+    """Also cancels the later steps of its sweep. A job that has ended stays as it is."""
+    return reply(await desk_of(request).cancel(id))
+
+
+@router.delete("/jobs/{id}", status_code=204, responses=refusals(404))
+async def delete_job(request: Request, id: str) -> None:
+    """Cancel the job if it lives, and forget it."""
+    await desk_of(request).delete(id)

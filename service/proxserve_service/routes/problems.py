@@ -1,0 +1,136 @@
+"""The routes that make jobs."""
+
+import hashlib
+from collections.abc import Awaitable, Callable
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Header, Request, Response
+from pydantic import TypeAdapter
+
+from proxserve.errors import InvalidInput, NotFound, TooLarge
+from proxserve.protocol import parsing, replies, requests
+from proxserve.protocol.tasks import Task, inline_matrix
+from proxserve.solver.arrays import check_quadratic
+from proxserve_service import examples
+from proxserve_service.bodies import limited
+from proxserve_service.desk import Earlier, Job, Repeat, beside
+from proxserve_service.replies import reply
+from proxserve_service.routes.common import Wait, desk_of, refusals, shelf_of, state_of
+
+router = APIRouter(tags=["solve"])
+Key = Annotated[str | None, Header(max_length=255, description="Makes a repeated POST return the same job.")]
+LARGE = 20_000  # bytes of JSON, or stored bytes, from which work leaves the event loop
+
+
+def _documented(model: Any, schema: dict[str, Any], shown: dict[str, Any]) -> dict[str, Any]:
+    """Bodies are parsed by hand, for their limits and their speed, so the spec is told about them here."""
+    body = {"required": True, "content": {"application/json": {"schema": schema, "examples": shown}}}
+    unfinished = {202: {"model": model, "description": "Accepted, and not yet ended."}}
+    return {"response_model": model, "responses": unfinished | refusals(404, 409, 410, 413),
+            "openapi_extra": {"requestBody": body}}
+
+
+def _named(name: str) -> dict[str, Any]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+async def _accept(
+    request: Request, adapter: TypeAdapter[Any], key: str | None, wait: float,
+    submit: Callable[[Any, Repeat | None, bool], Awaitable[list[Job]]],
+) -> list[Job]:
+    limits, desk = state_of(request).config.limits, desk_of(request)
+    body = b"".join([chunk async for chunk in limited(request, "max_json_bytes")])
+    repeat = Repeat(key, hashlib.sha256(request.url.path.encode() + body).hexdigest()) if key else None
+
+    def parse() -> Any:
+        value = parsing.load_json(body, limits.max_json_depth)
+        steps = value.get("steps") if isinstance(value, dict) and adapter is parsing.SWEEP else None
+        if isinstance(steps, list) and len(steps) > limits.max_sweep_steps:
+            raise TooLarge(f"steps has {len(steps)} entries; max_sweep_steps is {limits.max_sweep_steps}")
+        return parsing.validate(adapter, value)
+
+    large = len(body) > LARGE
+    jobs = await desk.repeated(repeat) or await submit(await beside(large, parse), repeat, large)
+    if wait:
+        last = await desk.wait(jobs[-1]["id"], wait)
+        return [last] if len(jobs) == 1 else await desk.refreshed([job["id"] for job in jobs])
+    return jobs
+
+
+def _answer(value: Any, last: Job) -> Response:
+    return reply(value, 202 if last["status"] in replies.LIVE else 200, {"Location": f"/jobs/{last['id']}"})
+
+
+@router.post("/problems", **_documented(
+    replies.Job, {"anyOf": [_named("GraphRequest"), _named("ConeRequest")]}, examples.PROBLEMS))
+async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -> Response:
+    """Validate and enqueue a problem, in graph form or cone form."""
+    shelf, desk, limits = shelf_of(request), desk_of(request), state_of(request).config.limits
+
+    async def submit(problem: Any, repeat: Repeat | None, large: bool) -> list[Job]:
+        sources = {"matrix": problem.matrix} | ({} if getattr(problem, "P", None) is None else {"P": problem.P})
+        stored, inline = {}, {}
+        for field, source in sources.items():
+            if isinstance(source, requests.StoredMatrix):
+                stored[field] = await shelf.describe(source.hash)
+            else:
+                inline[field] = await beside(large or not isinstance(source, list), inline_matrix, source, field, limits)
+        shapes = {field: tuple(stored[field]["shape"]) if field in stored else inline[field].shape for field in sources}
+        task = await beside(large, Task.of, problem, shapes["matrix"])
+        if shapes.get("P", (task.shape[1],) * 2) != (task.shape[1],) * 2:
+            raise InvalidInput(f"P has shape {shapes['P']} but the matrix has {task.shape[1]} columns")
+        if "P" in inline:
+            await beside(True, check_quadratic, inline["P"], task.shape[1])
+        if warm := problem.warm_start and problem.warm_start.job:
+            try:
+                earlier = (await desk.earlier(warm)).task
+            except NotFound as error:
+                raise NotFound(f"warm_start.job: {error}") from None
+            if (earlier.form, earlier.shape) != (task.form, task.shape):
+                raise InvalidInput(f"warm_start.job is a {earlier.form} problem of shape {earlier.shape}, "
+                                   f"but this is a {task.form} problem of shape {task.shape}")
+        for field, matrix in inline.items():
+            stored[field] = await shelf.add(matrix)
+        return await desk.submit([task], [shelf.name(stored[f]["hash"]) for f in sources], warm, None, repeat, large)
+
+    [job] = await _accept(request, parsing.PROBLEM, idempotency_key, wait, submit)
+    return _answer(job, job)
+
+
+@router.post("/jobs/{id}/resolve", **_documented(replies.Job, _named("Changes"), examples.CHANGES))
+async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Key = None) -> Response:
+    """A new job: this job's problem with changes, warm-started from its solution."""
+    desk = desk_of(request)
+
+    async def submit(changes: requests.Changes, repeat: Repeat | None, large: bool) -> list[Job]:
+        parent = await desk.earlier(id)
+        large = large or parent.size > LARGE
+        return await desk.submit([await beside(large, parent.task.changed, changes)], parent.matrices, id, id, repeat, large)
+
+    [job] = await _accept(request, parsing.CHANGES, idempotency_key, wait, submit)
+    return _answer(job, job)
+
+
+def _chain(parent: Earlier, steps: list[requests.Changes]) -> list[Task]:
+    tasks = [parent.task]
+    for number, changes in enumerate(steps):
+        try:
+            tasks.append(tasks[-1].changed(changes))
+        except InvalidInput as error:
+            raise InvalidInput(f"steps[{number}].{error}") from None
+    return tasks[1:]
+
+
+@router.post("/jobs/{id}/sweep", **_documented(replies.JobList, _named("Sweep"), examples.SWEEPS))
+async def sweep(request: Request, id: str, wait: Wait = 0, idempotency_key: Key = None) -> Response:
+    """One job for each step, each changing the problem of the one before and starting from its solution."""
+    desk, limits = desk_of(request), state_of(request).config.limits
+
+    async def submit(body: requests.Sweep, repeat: Repeat | None, large: bool) -> list[Job]:
+        parent = await desk.earlier(id)
+        if (size := parent.size * len(body.steps)) > 4 * limits.max_json_bytes:
+            raise TooLarge(f"the steps' problems would take {size} bytes, over 4 times max_json_bytes; split the sweep")
+        return await desk.submit(await beside(True, _chain, parent, body.steps), parent.matrices, id, id, repeat, True)
+
+    jobs = await _accept(request, parsing.SWEEP, idempotency_key, wait, submit)
+    return _answer({"jobs": jobs}, jobs[-1])

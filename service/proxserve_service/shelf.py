@@ -1,0 +1,78 @@
+"""One tenant's matrices."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from proxserve.errors import Conflict, NotFound
+from proxserve.formats.content import Content
+from proxserve.formats.options import ReadOptions
+from proxserve.solver.arrays import Matrix
+from proxserve.store.blobs import new_name, scratch_folder
+from proxserve.store.matrix_file import write_matrix
+from proxserve_service.state import State
+
+WRITE_BYTES = 1 << 21
+
+
+def unknown_matrix(digest: str) -> NotFound:
+    return NotFound(f"matrix {digest:.64} is not stored; upload it with POST /matrices")
+
+
+class Shelf:
+    def __init__(self, state: State, tenant: str) -> None:
+        self._state, self._call, self._tenant = state, state.queue.call, tenant
+
+    def name(self, digest: str) -> str:
+        return f"{self._tenant}:{digest}"
+
+    async def describe(self, digest: str, touch: bool = False) -> dict[str, Any]:
+        info, _ = await self._call("matrix", name=self.name(digest), touch=touch)
+        if info is None:
+            raise unknown_matrix(digest)
+        return orjson.loads(info)
+
+    async def page(self, limit: int, cursor: str | None) -> dict[str, Any]:
+        infos, following = await self._call("matrices", tenant=self._tenant, limit=limit, before=cursor)
+        return {"matrices": list(map(orjson.loads, infos)), "next": following and following.decode()}
+
+    async def delete(self, digest: str) -> None:
+        refusal = await self._call("delete_matrix", name=self.name(digest))
+        if refusal == b"unknown":
+            raise unknown_matrix(digest)
+        if refusal:
+            raise Conflict("a queued or running job needs this matrix; cancel it or wait for it")
+
+    async def upload(self, body: AsyncIterator[bytes], options: ReadOptions) -> dict[str, Any]:
+        with scratch_folder(self._state.blobs) as folder:
+            with (folder / "upload").open("wb") as file:
+                pending = bytearray()
+                async for chunk in body:
+                    pending += chunk
+                    if len(pending) >= WRITE_BYTES:
+                        await asyncio.to_thread(file.write, pending)
+                        pending.clear()
+                file.write(pending)
+            info, skipped = await self._state.ingester.convert(folder / "upload", folder / "matrix", options)
+            await asyncio.to_thread((folder / "upload").unlink)
+            await self._publish(info, folder / "matrix")
+        return info | {"skipped": skipped}
+
+    async def add(self, matrix: Matrix) -> dict[str, Any]:
+        """A matrix that came inside a request."""
+        content = Content.of(matrix)
+        try:
+            return await self.describe((await asyncio.to_thread(content.describe))["hash"], touch=True)
+        except NotFound:
+            with scratch_folder(self._state.blobs) as folder:
+                info = await asyncio.to_thread(write_matrix, content, folder / "matrix")
+                await self._publish(info, folder / "matrix")
+            return info
+
+    async def _publish(self, info: dict[str, Any], path: Path) -> None:
+        await self._call("reserve", blob=(blob := new_name("matrices")))
+        await asyncio.to_thread(self._state.blobs.take_file, blob, path)
+        await self._call("add_matrix", tenant=self._tenant, hash=info["hash"], blob=blob, info=orjson.dumps(info).decode())

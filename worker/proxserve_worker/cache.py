@@ -1,0 +1,50 @@
+"""Prepared matrices, least recently used first, within a budget of bytes."""
+
+import gc
+from collections import OrderedDict
+from dataclasses import dataclass
+
+from proxserve.solver.api import Solver
+from proxserve.solver.backend import Backend
+
+
+@dataclass
+class Entry:
+    solver: Solver
+    mapped_bytes: int  # of the user's own matrix, on the host
+    setup_seconds: float  # what another worker would spend before its first iteration
+
+
+class SolverCache:
+    def __init__(self, backend: Backend, limit: int) -> None:
+        self._backend, self.limit = backend, limit
+        self._entries: OrderedDict[str, Entry] = OrderedDict()
+
+    @property
+    def nbytes(self) -> int:
+        on_host = self._backend.name == "cpu"
+        return sum(entry.solver.nbytes + on_host * entry.mapped_bytes for entry in self._entries.values())
+
+    def holds(self) -> dict[str, float]:
+        return {key: entry.setup_seconds for key, entry in self._entries.items()}
+
+    def get(self, key: str) -> Entry | None:
+        if key in self._entries:
+            self._entries.move_to_end(key)
+        return self._entries.get(key)
+
+    def add(self, key: str, entry: Entry) -> None:
+        self._entries[key] = entry
+
+    def drop(self, key: str) -> None:
+        self._entries.pop(key, None)
+
+    def trim(self, room: int = 0, most: int = 256) -> None:
+        """Evict until `room` more bytes would fit. The count is bounded too, since each entry keeps a file mapped."""
+        while self._entries and (len(self._entries) > most or self.nbytes + room > self.limit):
+            self._entries.popitem(last=False)
+
+    def clear(self) -> None:
+        self._entries.clear()
+        gc.collect()
+        self._backend.release()
