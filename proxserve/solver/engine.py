@@ -58,7 +58,7 @@ class Engine:
         if watch.iterations + patience < end:
             outcome = splitting.run(patience)
             if not outcome.final:
-                outcome = finish(model, prepared, splitting.exact, outcome, watch)
+                outcome = finish(model, prepared, settings, splitting.exact, outcome, watch)
             if outcome.final:
                 return self._confirm(model, settings, outcome)
             if outcome.verdict.score < 100 and (solved := splitting.start(outcome.point, outcome.rho)):

@@ -13,7 +13,18 @@ from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.cpu.jit import compiled
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.kernels.separable import (
-    KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, D, E, H, nearest_subgradient, value,
+    KINK,
+    LEFT,
+    LINEAR,
+    LOWER,
+    RIGHT,
+    UPPER,
+    WIDTH,
+    D,
+    E,
+    H,
+    nearest_subgradient,
+    value,
 )
 from proxserve.solver.model import Model
 

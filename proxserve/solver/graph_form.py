@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.cpu.matrix import HostMatrix
@@ -19,10 +18,9 @@ from proxserve.solver.settings import Settings
 from proxserve.solver.terms import fill_table
 from proxserve.solver.verdict import Judge, data_sizes
 from proxserve.solver.working_set import WorkingSet
-import os
 
-SAMPLE_TOLERANCE, SAMPLE_ITERATIONS = tuning._t("STOL", 1e-2), int(tuning._t("SIT", 300))
-FIRST_ROUND = int(tuning._t("ROUND", 40))  # iterations on a working set before a full pass; each round allows half as many again
+SAMPLE_TOLERANCE, SAMPLE_ITERATIONS = 1e-2, 300
+FIRST_ROUND = 30  # iterations on a working set before a full pass; each round allows twice as many
 MOST_ROUNDS = 30
 
 
@@ -147,8 +145,7 @@ class GraphSolve:
                 return outcome
             held[fold.rows] = Ax[fold.rows]
             crossed = np.flatnonzero(held != Ax)
-            if os.environ.get("V"): print("  round", len(fold.rows), len(crossed), engine.watch.iterations, "%.1f %.1f %.1f rho %.1f" % (reduced.verdict.score, outcome.verdict.score, outcome.verdict.objective, reduced.rho))
-            start, rho, most = outcome.point, reduced.rho, int(most * tuning._t("GROW", 2))
+            start, rho, most = outcome.point, reduced.rho, 2 * most
             if outcome.verdict.score > 1.5 * reduced.verdict.score * inner.rel_tol / settings.rel_tol:
                 start.t[n + crossed], fold, horizon = Ax[crossed], None, working.horizon(y, Ax)
                 working.size += working.size // 8

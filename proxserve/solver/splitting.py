@@ -75,7 +75,6 @@ class Splitting:
             if steering.wants_verdict():
                 iterates.unscale()
                 verdict = self._measure()
-                if __import__('os').environ.get('VV'): print('   ', self._steps, '%.2f %.1e %.1e %.1e rho %.2g' % (verdict.objective, verdict.primal, verdict.dual, verdict.gap, iterates.rho))
                 if verdict.solved and (outcome := self._outcome("solved")).verdict.solved:
                     return outcome
                 if not math.isfinite(iterates.residual()):

@@ -1,18 +1,11 @@
 """The constants of `method: auto`, each with its reason. None of them can make an answer wrong, only slow."""
 
-import os
-
-
-def _t(name: str, default: float) -> float:
-    return float(os.environ.get("T_" + name, default))
-
-
 # Scaling. POGS scales A to singular values near 1; larger ones make each projection count for more.
-NORM = _t("NORM", 3.0)
-EQUALITY = _t("EQUALITY", 10.0)
-FREE = _t("FREE", 10.0)
-CONE_EQUALITY = _t("CONE_EQUALITY", 30.0)
-CONE_FREE = _t("CONE_FREE", 100.0)
+NORM = 3.0
+EQUALITY = 10.0
+FREE = 10.0
+CONE_EQUALITY = 30.0
+CONE_FREE = 100.0
 
 # Precision. Single precision halves a pass, and resolves residuals to about 1e-7.
 FLOAT32_ENTRIES = 100_000
@@ -29,29 +22,31 @@ DENSE_FROM = 0.25  # share of nonzeros from which the dense kernel is the faster
 DENSIFY_UP_TO = 100_000_000
 
 # Restarts, by the fall of the fixed-point residual since the last one.
-LOOK_EVERY = int(_t("LOOK", 5))
-SUFFICIENT_FALL = _t("SUFF", 0.2)
-NECESSARY_FALL = _t("NEC", 0.6)
-LONGEST_SHARE = _t("LONG", 0.3)  # of all iterations so far
-RHO_SMOOTHING = _t("SMOOTH", 0.5)  # the geometric mean of the old rho and the movement's ratio
+LOOK_EVERY = 5
+SUFFICIENT_FALL = 0.2
+NECESSARY_FALL = 0.6
+LONGEST_SHARE = 0.3  # of all iterations so far
+RHO_SMOOTHING = 0.5  # the geometric mean of the old rho and the movement's ratio
 RHO_RANGE = 1e8  # each way from the first rho; without a solution, the movement rule runs away
 REFACTOR_FROM = 4.0  # with a P, a new rho costs a factorization
-GAIN = _t("GAIN", 2.0)
-RELAXED_GAIN = _t("RGAIN", 1.6)
-QUICK_FALL = _t("QUICK", 0.9)
-QUICK_ANCHORED_FALL = 0.85
-GRACE = _t("GRACE", 10)
+GAIN = 2.0
 INEXACT_GAIN = 1.8  # a full reflection does not damp the errors of conjugate gradients
 
+# With curvature, plain relaxed steps converge linearly and the anchor only drags: up to 2 times on the smooth classes.
+RELAXED_GAIN = 1.6
+QUICK_FALL = 0.9  # of the residual in a step; any slower, and the anchor comes back
+QUICK_ANCHORED_FALL = 0.85  # any faster, and it goes again
+GRACE = 10  # steps before the first such choice
+
 # Newton steps begin once splitting has used this share of their estimated time.
-NEWTON_AFTER = _t("NEWTON_AFTER", 0.6)
-CONE_NEWTON_AFTER = _t("CONE_NEWTON_AFTER", 0.15)
+NEWTON_AFTER = 0.6
+CONE_NEWTON_AFTER = 0.15
 NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds
 
 # The working set, for many more piecewise-linear rows than columns. Sizes are in rows per column.
-SCREEN_FROM = _t('SCREEN', 70)
+SCREEN_FROM = 70
 SCREEN_ENTRIES = 4_000_000
-SAMPLE_ROWS = _t("SAMPLE", 12)
-WORKING_ROWS = _t("WORKING", 8)
-WORKING_SHARE = _t("WSHARE", 0.04)
+SAMPLE_ROWS = 12
+WORKING_ROWS = 8
+WORKING_SHARE = 0.04

@@ -17,7 +17,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backend import Backend, Vector
 from proxserve.solver.cpu.backend import CPU
@@ -26,7 +25,7 @@ from proxserve.solver.kernels.separable import WIDTH
 from proxserve.solver.model import Model, Point
 from proxserve.solver.settings import Settings
 
-REACH = tuning._t("REACH", 0.25)
+REACH = 0.25
 DATA_FLOOR = 1e-3  # residuals turn absolute only this far under the data's own size, so small units cannot fake success
 GAP_STOP_SLACK = 10  # `stop: gap` lets the dual residual lag by this factor
 

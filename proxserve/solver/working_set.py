@@ -67,7 +67,7 @@ class WorkingSet:
 
     def horizon(self, before: Floats, after: Floats) -> float:
         """How far the next round may move, from how far the last one did."""
-        return tuning._t("HORIZON", 1.0) * float(np.quantile((abs(after - before) / self._reach)[::16], 0.9))
+        return float(np.quantile((abs(after - before) / self._reach)[::16], 0.9))
 
     def suits(self, rows: Ints) -> bool:
         return bool(np.count_nonzero(self._always[rows]) == np.count_nonzero(self._always))
@@ -80,7 +80,8 @@ class WorkingSet:
         band = np.clip(np.frexp(distance + 1e-300)[1], -200, 200) + 200
         total, kept = np.bincount(band, self._stake, 401), np.bincount(band[rows], self._stake[rows], 401)
         share = (total / (kept + 1e-300))[band[rows]]
-        extra = np.where(share > tuning._t("SHARE", 1.3), share - 1, 0) * self._jump[rows]
+        # A band that is nearly whole is left alone: steeper kinks there would only blur the duals.
+        extra = np.where(share > 1.3, share - 1, 0) * self._jump[rows]
         right = y[rows] >= self._kink[rows]
         fold.model.table[n:, LEFT] -= extra * right
         fold.model.table[n:, RIGHT] += extra * ~right

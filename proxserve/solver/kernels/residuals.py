@@ -6,9 +6,26 @@
 import math
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.kernels.portable import kernel
-from proxserve.solver.kernels.separable import A, B, C, D, H, KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, inside, nearest_subgradient, prox, value
 from proxserve.solver.kernels.functions import CODES
+from proxserve.solver.kernels.portable import kernel
+from proxserve.solver.kernels.separable import (
+    KINK,
+    LEFT,
+    LINEAR,
+    LOWER,
+    RIGHT,
+    UPPER,
+    WIDTH,
+    A,
+    B,
+    C,
+    D,
+    H,
+    inside,
+    nearest_subgradient,
+    prox,
+    value,
+)
 
 SQUARE = CODES["square"]
 ROW_SUMS, ROW_MAXIMA = 14, 2

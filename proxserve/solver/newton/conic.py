@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats, Ints, Matrix
 from proxserve.solver.cone_projection import triple_exponents
 from proxserve.solver.kernels.separable import UPPER, D
@@ -59,12 +58,7 @@ def _blocks(cones: Cones, nonneg: int, A: Matrix) -> list[Block]:
 def _size(values: Floats) -> float:
     """The typical size of the entries that are not zero."""
     sizes = abs(values[values != 0])
-    mode = tuning._t("SIZE", 0)
-    if not sizes.size: return 1.0
-    if mode == 1: return float(sizes.max())
-    if mode == 2: return 1.0
-    if mode == 3: return float(np.exp(np.log(sizes).mean()))
-    return float(np.sqrt(sizes.max() * np.median(sizes)))
+    return float(np.exp(np.log(np.maximum(sizes, 1e-8 * sizes.max())).mean())) if sizes.size else 1.0
 
 
 class ConicNewton:
@@ -81,7 +75,7 @@ class ConicNewton:
         b, c = d * model.b[self._rows], e * model.table[:n, D]
         primal = _size(b)
         P = sp.csr_array((n, n)) if model.P is None else sp.csr_array(model.P.scaled(e, e, np.float64)) * primal
-        dual = _size(np.maximum(abs(c), P.diagonal() * tuning._t("PW", 0.0)) if c.any() else P.diagonal())
+        dual = _size(c if c.any() else P.diagonal())
         self._b, self._c = b / primal, c / dual
         self._x_unit, self._s_unit, self._z_unit = e * primal, primal / d, dual * d
         self._blocks = _blocks(cones, cones.nonneg - len(unbounded), A)
@@ -127,7 +121,7 @@ class ConicNewton:
         mu = (v.s @ v.z + v.tau * v.kappa) / self._degree
         self._scale(v.s, v.z)
         slope = c + 2 * Px / v.tau
-        tolerance = min(max(tuning._t('RT', 1e-3) * mu, 1e-13), 1e-7)  # early steps need not be exact
+        tolerance = min(max(1e-3 * mu, 1e-13), 1e-7)  # early steps need not be exact
         x1, z1 = system.solve(-c, b, tolerance)
         pivot = v.kappa / v.tau + v.x @ Px / v.tau**2 - slope @ x1 - b @ z1
 
@@ -138,7 +132,7 @@ class ConicNewton:
             x, z = x2 + tau * x1, z2 + tau * z1
             s = -offset - system.scaling_times(z)
             for block in self._blocks:
-                if isinstance(block, Semidefinite) or (tuning._t("SOCP", 0) and isinstance(block, SecondOrder)):  # H is too ill-conditioned to multiply by
+                if isinstance(block, Semidefinite):  # H is too ill-conditioned to multiply by
                     s[block.rows] = (b * tau - share * primal_miss - system.A.dot(x))[block.rows]
             return Variables(x, s, z, tau, -(kappa_offset + v.kappa * tau) / v.tau)
 
@@ -153,7 +147,6 @@ class ConicNewton:
             if length >= 0.1:
                 break
             centring, trust = (1 + centring) / 2, 0.0
-        self.debug = "len %.2f mu %.1e tau %.1e kap %.1e rep %d" % (length, mu, v.tau, v.kappa, system.repaired)
         moved = v.moved(final, length)
         if not np.isfinite(moved.x.sum() + moved.z.sum() + moved.s.sum()):
             return False

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats, Ints, Matrix
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.linear.ldl import Analysis, Ldl
@@ -13,7 +12,8 @@ from proxserve.solver.newton.blocks import Block
 from proxserve.solver.newton.semidefinite import Semidefinite
 from proxserve.solver.newton.systems import refined
 
-REGULARIZATION = tuning._t("CREG", 1e-8)
+# Too little regularization and pivots cancel; too much and refinement cannot undo it. It moves between the two.
+REGULARIZATION, LEAST, MOST = 1e-10, 1e-14, 1e-7
 REFINEMENTS = 10
 
 
@@ -42,17 +42,22 @@ class ConicSystem:
         if not analysis.feasible:
             raise np.linalg.LinAlgError("the Newton system would not fit in memory")
         self._ldl = Ldl(analysis, self._signs)
-        self.regularization = REGULARIZATION
+        self._regularization, self._least, self._unrefined = REGULARIZATION, LEAST, False
 
     def factor(self) -> None:
         """For the blocks' present scaling."""
-        lift = self.regularization * self._signs
-        lift[len(self._kept):] = 0
-        entries = [lift, self._fixed, *(block.entries() for block in self._blocks)]
-        values = np.bincount(self._slots, np.concatenate(entries))
-        if self._psd:
-            values[self._slots[:self.A.shape[1]]] *= 1 + 1e-15
-        self.repaired = self._ldl.factor(values, self._pulse, smallest=tuning._t("SMALL", 1e-13), boost=tuning._t("BOOST", 2e-7))
+        lift = self._signs * (np.arange(len(self._signs)) < len(self._kept))
+        entries = np.concatenate([0 * lift, self._fixed, *(block.entries() for block in self._blocks)])
+        plain, diagonal = np.bincount(self._slots, entries), self._slots[:len(lift)]
+        if self._unrefined:
+            self._regularization, self._unrefined = max(self._regularization / 10, self._least), False
+        while True:
+            values = plain.copy()
+            values[diagonal] += lift * (self._regularization + 1e-15 * abs(plain[diagonal]))
+            repaired = self._ldl.factor(values, self._pulse, smallest=1e-3 * self._regularization)
+            if not repaired or self._regularization >= MOST:
+                return
+            self._least = self._regularization = min(30 * self._regularization, MOST)
 
     def scaling_times(self, v: Floats) -> Floats:
         """H v, but zero in the semidefinite rows."""
@@ -81,5 +86,6 @@ class ConicSystem:
                 miss[n:][self._psd.rows] = 0  # those rows hold by construction
             return miss
 
-        answer = refined(self._solve, residual, rhs, REFINEMENTS, tolerance)
+        answer, error = refined(self._solve, residual, rhs, REFINEMENTS, tolerance)
+        self._unrefined |= error > max(1e3 * tolerance, 1e-8)
         return answer[:n], answer[n:]

@@ -13,21 +13,21 @@ from proxserve.solver.newton.semidefinite import schur_flops
 from proxserve.solver.newton.separable import SeparableNewton
 from proxserve.solver.outcome import Outcome
 from proxserve.solver.prepared import Prepared
+from proxserve.solver.settings import Settings
 from proxserve.solver.verdict import ExactJudge
 from proxserve.solver.watch import OutOfTime, Watch
-import os
 
 MOST_STEPS = 200
 SPARE_STEPS, SPARE_SCORE = 3, 0.02  # once solved, cheap steps go on a little: they buy a margin of safety
-CHEAP_SECONDS = 5.0
+CHEAP_SECONDS = 2.0
+SETTLED = 2.0  # times the tolerance: the most that the last step may have moved the objective
 
 
 class Newton(Protocol):
     def step(self) -> bool:
         """Whether a step could be taken."""
 
-    def point(self) -> Point | None:
-        """The iterate, if it is worth a verdict."""
+    def point(self) -> Point: ...
 
     def rays(self) -> list[Point]:
         """Candidates for a certificate."""
@@ -47,9 +47,10 @@ def newton_seconds(model: Model, prepared: Prepared) -> float:
     return tuning.NEWTON_STEPS * (1e-3 + factor + 12 * prepared.pass_seconds + 4e-7 * len(prepared.unit))
 
 
-def finish(model: Model, prepared: Prepared, judge: ExactJudge, best: Outcome, watch: Watch) -> Outcome:
+def finish(model: Model, prepared: Prepared, settings: Settings, judge: ExactJudge, best: Outcome, watch: Watch) -> Outcome:
     """Returns `best`, the outcome of splitting, if the steps find nothing better."""
     spare = SPARE_STEPS if newton_seconds(model, prepared) < CHEAP_SECONDS else 0
+    before = best.verdict.objective
     try:
         newton: Newton = (
             SeparableNewton(model, prepared, judge.sizes, best.point, watch.pulse) if model.cones is None
@@ -58,12 +59,13 @@ def finish(model: Model, prepared: Prepared, judge: ExactJudge, best: Outcome, w
             if not newton.step():
                 break
             watch.newton_steps += 1
-            if (point := newton.point()) is not None:
-                verdict = judge.examine(point)
-                if os.environ.get("V"): print("   newton", watch.newton_steps, verdict.objective, "%.1e %.1e %.1e" % (verdict.primal, verdict.dual, verdict.gap), newton.debug)
-                watch.latest = (verdict.objective, verdict.primal, verdict.dual, verdict.gap)
-                if verdict.score < best.verdict.score:
-                    best = Outcome("solved" if verdict.solved else "max_iter", point, verdict, best.natural, rho=best.rho)
+            verdict = judge.examine(point := newton.point())
+            watch.latest = (verdict.objective, verdict.primal, verdict.dual, verdict.gap)
+            # On an ill-posed problem the residuals can be tiny while the objective still creeps a long way.
+            settled = abs(verdict.objective - before) <= SETTLED * settings.rel_tol * max(abs(before), settings.floor)
+            before = verdict.objective
+            if verdict.score < best.verdict.score and (settled or not verdict.solved):
+                best = Outcome("solved" if verdict.solved else "max_iter", point, verdict, best.natural, rho=best.rho)
             if best.final:
                 spare -= 1
                 if spare < 0 or best.verdict.score <= SPARE_SCORE:

@@ -21,10 +21,9 @@ from proxserve.solver.model import Model, Point
 from proxserve.solver.newton.systems import SeparableSystem
 from proxserve.solver.prepared import Prepared
 from proxserve.solver.verdict import Sizes
-from proxserve.solver import tuning
 
-PUSH = tuning._t("PUSH", 0.1)  # how far inside its bounds the start is moved, against the typical size
-REGULARIZATION = tuning._t("REG", 1e-10)
+PUSH = 0.1  # how far inside its bounds the start is moved, against the typical size
+REGULARIZATION = 1e-10
 PINNED = 1e30  # the curvature of a coordinate whose bounds meet
 norm = np.linalg.norm
 
@@ -141,7 +140,6 @@ class SeparableNewton:
         self._t, self._nu = self._t + length * move.t, self._nu + length * move.nu
         self._slack, self._force, self._last = slack + length * move.slack, force + length * move.force, move
         self._short_steps = self._short_steps + 1 if length < 1e-3 else 0
-        self.debug = (length, mean, norm(stationarity), norm(infeasibility))
         exhausted = mean < 1e-30 and norm(move.t) <= 1e-15 * norm(self._t)
         return bool(np.isfinite(self._t.sum() + self._nu.sum())) and self._short_steps < 10 and not exhausted
 

@@ -15,11 +15,14 @@ OWN_COPY_UP_TO = 20_000_000  # entries; a larger matrix steers the steps through
 
 
 def refined(solve: Callable[[Floats], Floats], residual: Callable[[Floats], Floats], rhs: Floats, most: int,
-    tolerance: float = 1e-12) -> Floats:
-    """Iterative refinement, which undoes the regularization of a factorization for as long as it gains."""
+    tolerance: float = 1e-12) -> tuple[Floats, float]:
+    """Iterative refinement, which undoes the regularization of a factorization for as long as it gains.
+
+    Returns the answer and its relative residual, or 0 for that if no refinement was asked for.
+    """
     answer, size = solve(rhs), abs(rhs).max()
     if not most:
-        return answer
+        return answer, 0.0
     miss = residual(answer)
     error = abs(miss).max()
     for _ in range(most):
@@ -32,7 +35,7 @@ def refined(solve: Callable[[Floats], Floats], residual: Callable[[Floats], Floa
             answer = better
         if not error < before / 2:
             break
-    return answer
+    return answer, error / (size + 1e-300)
 
 
 class SeparableSystem:
@@ -80,7 +83,7 @@ class SeparableSystem:
 
     def solve(self, rhs: Floats, refinements: int) -> tuple[Floats, Floats]:
         """(dx, dnu), and (A'dnu, A dx)."""
-        answer = refined(self._solve, lambda v: rhs - self._diagonal * v - self._product(v), rhs, refinements)
+        answer, _ = refined(self._solve, lambda v: rhs - self._diagonal * v - self._product(v), rhs, refinements)
         return answer, self._product(answer)
 
     def _product(self, v: Floats) -> Floats:
