@@ -5,7 +5,7 @@ import sys
 import click
 
 from proxserve import __version__
-from proxserve.cli import servers
+from proxserve.cli import doctor, servers, solving
 from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge
 
 EXIT_CODES = """\b
@@ -25,7 +25,8 @@ def cli() -> None:
     """Solve convex problems, and re-solve them fast."""
 
 
-for _command in (servers.serve, servers.demo, servers.api, servers.worker):
+for _command in (servers.serve, servers.demo, servers.api, servers.worker, doctor.doctor, solving.solve,
+                 solving.resolve, solving.upload, solving.jobs, solving.cancel):
     cli.add_command(_command)
 
 

@@ -56,7 +56,7 @@ class Engine:
         end = min(settings.max_iter, watch.iterations + (most or settings.max_iter))
         patience = _patience(model, prepared, settings)
         if watch.iterations + patience < end:
-            outcome = splitting.run(patience)
+            outcome = splitting.run(patience, until_stalled=True)
             if not outcome.final:
                 outcome = finish(model, prepared, settings, splitting.exact, outcome, watch)
             if outcome.final:

@@ -17,6 +17,7 @@ from proxserve.solver.steering import Pdos, Pogs, RestartedHalpern, Steering
 from proxserve.solver.verdict import ExactJudge, Judge, Verdict, data_sizes
 from proxserve.solver.watch import OutOfTime, Watch
 
+ROUNDING = 3e-6  # the primal residual at which single precision gives out
 FIRST_CERTIFICATE = 40  # iterations; each later search comes after half as many again
 
 
@@ -63,10 +64,10 @@ class Splitting:
             primal = float(np.linalg.norm(self._model.b / self._prepared.unit[n:]))
         return min(max(dual / primal, 1e-30), 1e30) if 0 < primal < math.inf and 0 < dual < math.inf else 1.0
 
-    def run(self, most: int) -> Outcome:
-        """Iterate until there is an answer, or for `most` more steps."""
+    def run(self, most: int, until_stalled: bool = False) -> Outcome:
+        """Iterate until there is an answer, or for `most` more steps, or if asked until rounding stops progress."""
         iterates, steering, watch = self._iterates, self._steering, self._watch
-        end = self._steps + most
+        end, best, setbacks = self._steps + most, math.inf, 0
         while self._steps < end:
             taken = steering.advance(end - self._steps)
             self._steps += taken
@@ -82,6 +83,10 @@ class Splitting:
                 if self._steps >= self._next_certificate and (proof := self._look_for_certificate(verdict)):
                     return proof
                 steering.consider(verdict)
+                rounded = self._prepared.precision == "float32" and verdict.primal < ROUNDING and verdict.score > 0.8 * best
+                best, setbacks = min(best, verdict.score), setbacks + 1 if rounded else 0
+                if until_stalled and setbacks >= 2:
+                    return self._outcome("max_iter")
             try:
                 watch.pulse()
             except OutOfTime:

@@ -2,12 +2,14 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numba
 import platformdirs
+from numba.core import event
 from numba.extending import overload, register_jitable
 
 from proxserve.solver.kernels import cones, functions, iteration, portable, residuals, separable
@@ -48,6 +50,21 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 def helper(**options: Any) -> Callable[[portable.Function], portable.Function]:
     """For functions that only compiled code calls. Without reference counts, passing them arrays is free."""
     return register_jitable(_nrt=False, error_model="numpy", **options)
+
+
+@contextmanager
+def on_compile(notify: Callable[[], None]) -> Iterator[None]:
+    """Call `notify` whenever something is compiled, and not loaded from the cache."""
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            notify()
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Listener()):
+        yield
 
 
 def _register_switch(chooser: Callable[..., float], cases: dict[int, Callable[..., float]]) -> None:

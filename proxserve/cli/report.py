@@ -1,0 +1,61 @@
+"""What `solve` and `resolve` print, write and exit with."""
+
+import csv
+import sys
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+import orjson
+
+from proxserve.solver.arrays import Floats
+
+_EXIT_CODES = {"solved": 0, "infeasible": 3, "unbounded": 4}
+_WRITERS = (".json", ".npz", ".csv")
+
+
+def check_output(_context: Any, _option: Any, path: Path | None) -> Path | None:
+    """Before the solve, so that its answer is not lost."""
+    if path and path.suffix.lower() not in _WRITERS:
+        raise click.BadParameter(f"must end in one of {', '.join(_WRITERS)}")
+    if path and not path.parent.is_dir():
+        raise click.BadParameter(f"the folder {path.parent} does not exist")
+    return path
+
+
+def print_json(value: Any) -> None:
+    click.echo(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_INDENT_2))
+
+
+def write_vectors(vectors: dict[str, Floats], path: Path) -> None:
+    if path.suffix.lower() == ".csv":
+        with path.open("w", newline="") as table:
+            csv.writer(table).writerows([vectors, *zip_longest(*(vector.tolist() for vector in vectors.values()))])
+    elif path.suffix.lower() == ".json":
+        path.write_bytes(orjson.dumps(vectors, option=orjson.OPT_SERIALIZE_NUMPY))
+    else:
+        with path.open("wb") as file:
+            np.savez(file, allow_pickle=False, **vectors)
+
+
+def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str], as_json: bool) -> None:
+    if as_json:
+        print_json(result | {"id": job, "x": x, "notes": notes})
+    else:
+        residuals = [f"{name} {result[key]:.1e}" for name, key in
+                     (("primal", "primal_residual"), ("dual", "dual_residual"), ("gap", "gap")) if result[key] is not None]
+        steps = f" and {result['newton_steps']} Newton steps" if result["newton_steps"] else ""
+        proof = result["status"] in ("infeasible", "unbounded")
+        lines = {
+            "status": click.style(result["status"], fg="green" if result["status"] == "solved" else "yellow", bold=True),
+            "objective": None if proof or result["objective"] is None else f"{result['objective']:.8g}",
+            "residuals": None if proof else ", ".join(residuals),
+            "work": f"{result['iterations']} iterations{steps} on {result['device']}, factorization {result['factorization']}",
+            "time": f"{result['timings']['setup']:.3f} s set-up, {result['timings']['solve']:.3f} s solving",
+            "x": None if proof else np.array2string(x, precision=5, threshold=8, suppress_small=True, max_line_width=200),
+            "job": job, "advice": result["message"], "note": "; ".join(notes),
+        }
+        click.echo("\n".join(f"{name:10} {text}" for name, text in lines.items() if text))
+    sys.exit(_EXIT_CODES.get(result["status"], 5))

@@ -1,0 +1,179 @@
+"""The commands that solve, and that manage jobs and matrices."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import click
+
+from proxserve.cli import flags, report
+from proxserve.cli.loading import MODELS, Loaded, Modelling, load_json_file, load_problem
+from proxserve.client import Client, Result
+from proxserve.client.display import Display, describe_progress
+from proxserve.client.session import DEFAULT_URL
+from proxserve.errors import InvalidInput
+from proxserve.formats.options import ReadOptions
+from proxserve.protocol import parsing
+from proxserve.solver import WarmStart
+from proxserve.solver.result import ADVICE
+from proxserve.store.solutions import result_fields
+
+_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
+_service = flags.together(flags.flag("--url", "The service.", default=DEFAULT_URL), flags.api_key, flags.as_json)
+_reading = flags.together(
+    click.option("--variable", help="Which matrix of a .mat or .npz file with several."),
+    click.option("--header/--no-header", default=None, help="Whether a table's first row of numbers is a header."),
+    click.option("--index/--no-index", default=None, help="Whether a table's first column labels its rows."),
+    click.option("--decimal", type=click.Choice(["point", "comma"]), help="A table's decimal mark."),
+)
+_answer = flags.together(
+    click.option("--rel-tol", type=float, help="The relative accuracy.  [default: 0.001]"),
+    click.option("--abs-tol", type=float, help="The absolute accuracy, near zero.  [default: 0.0001]"),
+    click.option("--max-iter", type=int),
+    click.option("--time-limit", type=float, help="Seconds."),
+    click.option("--method", type=click.Choice(["auto", "classic"])),
+    click.option("--projector", type=click.Choice(["auto", "direct", "indirect"])),
+    click.option("--precision", type=click.Choice(["auto", "float32", "float64"])),
+    click.option("--output", "-o", type=click.Path(dir_okay=False, writable=True, path_type=Path),
+                 callback=report.check_output, help="Write the vectors to a .npz, .json or .csv file."),
+    click.option("--progress/--no-progress", default=None, help="By default only on a terminal."),
+)
+
+
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _client(url: str, api_key: str | None, progress: bool | None = None) -> Client:
+    return Client(url, api_key, progress=progress, retries=4)
+
+
+def _fetched(result: Result, everything: bool) -> tuple[dict[str, Any], dict[str, Any]]:
+    return result.details.model_dump(), result.vectors() if everything else result.vectors("x")
+
+
+def _solve_here(loaded: Loaded, device: str, progress: bool | None, settings: dict[str, Any]) -> Any:
+    start = _given(loaded.warm_start or {})
+    if "job" in start:
+        raise InvalidInput("warm_start.job needs a service; give --url")
+    with Display(progress) as display:
+        from proxserve.solver.cpu.jit import on_compile
+
+        with on_compile(lambda: display.show("compiling kernels, once for this machine")):
+            return loaded.problem.solve(device, lambda now: display.show(describe_progress(now)),
+                                        WarmStart(**start) if start else None, **settings)
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@flags.flag("--url", "The service; without one, the problem is solved in this process.")
+@flags.api_key
+@flags.as_json
+@click.option("--model", type=click.Choice(MODELS), help="What to fit to LIBSVM data, or to a matrix and --rhs.")
+@click.option("--penalty", type=click.FloatRange(min=0, min_open=True), help="The model's regularization.  [default: 1]")
+@click.option("--rhs", type=_FILE, help="The targets or labels, when FILE is a matrix.")
+@click.option("--structures", type=_FILE, help="A JSON file of structures, when FILE is a dose matrix.")
+@flags.flag("--device", "For solving in this process: auto, cpu or cuda:N.", default="auto")
+@_reading
+@_answer
+def solve(
+    file: Path, url: str | None, api_key: str | None, as_json: bool, device: str, output: Path | None,
+    progress: bool | None, **options: Any,
+) -> None:
+    """Solve a JSON request, an MPS, QPS, SeDuMi or SDPA file, or fit a model to data."""
+    modelling = Modelling(*(options.pop(name) for name in ("model", "penalty", "rhs", "structures")))
+    reading = ReadOptions(*(options.pop(name) for name in ("variable", "header", "index", "decimal")))
+    loaded, job = load_problem(file, modelling, reading), None
+    if url:
+        remote = _client(url, api_key, progress).solve(loaded.problem, warm_start=loaded.warm_start, **_given(options))
+        (result, vectors), job = _fetched(remote, bool(output)), remote.id
+    else:
+        local = _solve_here(loaded, device, progress, _given(options))
+        result, vectors = result_fields(local), local.vectors
+    if result["objective"] is not None:
+        result["objective"] *= loaded.sign
+    if loaded.dual and (opposite := {"infeasible": "unbounded", "unbounded": "infeasible"}.get(result["status"])):
+        result |= {"status": opposite, "message": ADVICE[opposite]}  # type: ignore[index]
+    if output:
+        report.write_vectors(vectors, output)
+    report.conclude(result, job, vectors["x"], loaded.notes, as_json)
+
+
+def _changes(items: Iterable[str]) -> dict[str, Any]:
+    changes: dict[str, Any] = {}
+    for item in items:
+        target, equals, text = item.rpartition("=")
+        if item.lstrip().startswith("{") or Path(item).is_file():
+            given = parsing.load_json(item.encode()) if item.lstrip().startswith("{") else load_json_file(Path(item))
+            parsing.validate(parsing.CHANGES, given)
+            changes |= given
+        elif not equals:
+            raise InvalidInput(f"{item!r} is no file, and not of the form TERM.FIELD=VALUE")
+        else:
+            value = text if text.isidentifier() and text != "null" else parsing.load_json(text.encode(), what=f"the value of {target}")
+            term, dot, name = target.rpartition(".")
+            (changes.setdefault(term, {}) if dot else changes)[name] = value
+    return changes
+
+
+@click.command()
+@click.argument("job")
+@click.argument("changes", nargs=-1)
+@_service
+@_answer
+def resolve(
+    job: str, changes: tuple[str, ...], url: str, api_key: str | None, as_json: bool, output: Path | None,
+    progress: bool | None, **settings: Any,
+) -> None:
+    """Re-solve JOB warm. Each change is like organ.c=4 or offset=1, or is JSON, or a JSON file."""
+    body = _changes(changes)
+    body["settings"] = body.get("settings", {}) | _given(settings)
+    remote = _client(url, api_key, progress).resolve(job, body)
+    result, vectors = _fetched(remote, bool(output))
+    if output:
+        report.write_vectors(vectors, output)
+    report.conclude(result, remote.id, vectors["x"], [], as_json)
+
+
+@click.command()
+@click.argument("file", type=_FILE)
+@_service
+@_reading
+def upload(file: Path, url: str, api_key: str | None, as_json: bool, **options: Any) -> None:
+    """Store a matrix file, and print its hash."""
+    info = _client(url, api_key).upload_file(file, **options)
+    if as_json:
+        return report.print_json(info.model_dump())
+    kind = f"{'sparse' if info.sparse else 'dense'} {info.dtype}"
+    click.echo(f"{info.shape[0]} by {info.shape[1]}, {kind}, {info.nnz} nonzeros", err=True)
+    for what in info.skipped:
+        click.echo(f"skipped {what}", err=True)
+    click.echo(info.hash)
+
+
+@click.command()
+@click.option("--limit", type=click.IntRange(min=1), default=20, show_default=True)
+@_service
+def jobs(limit: int, url: str, api_key: str | None, as_json: bool) -> None:
+    """List jobs, newest first."""
+    listed = list(islice(_client(url, api_key).jobs(min(limit, 1000)), limit))
+    if as_json:
+        return report.print_json({"jobs": [job.model_dump() for job in listed]})
+    click.echo(f"{'job':24}  {'created':19}  {'status':15}  {'objective':>14}  matrix")
+    for job in listed:
+        objective = f"{job.result.objective:.7g}" if job.result and job.result.objective is not None else ""
+        click.echo(f"{job.id:24}  {datetime.fromtimestamp(job.created):%Y-%m-%d %H:%M:%S}  "
+                   f"{(job.result or job).status:15}  {objective:>14}  {job.matrix[:12]}")
+
+
+@click.command()
+@click.argument("job")
+@_service
+def cancel(job: str, url: str, api_key: str | None, as_json: bool) -> None:
+    """Cancel a job, and the later steps of its sweep."""
+    ended = _client(url, api_key).cancel(job)
+    if as_json:
+        return report.print_json(ended.model_dump())
+    click.echo(f"{ended.id} {'is' if ended.status == 'cancelled' else 'had already'} {ended.status}")

@@ -1,0 +1,59 @@
+"""A problem together with its matrices, to send to a service or to solve in-process."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
+
+from proxserve import solver
+from proxserve.errors import InvalidInput
+from proxserve.solver.arrays import canonical_matrix
+
+
+def make_settings(given: Mapping[str, Any]) -> solver.Settings:
+    if unknown := set(given) - {setting.name for setting in fields(solver.Settings)}:
+        raise InvalidInput(f"settings.{min(unknown)} is not a known field")
+    return solver.Settings(**given)
+
+
+def _plain(value: Any) -> Any:
+    """Terms and cones as the mappings that JSON takes."""
+    if isinstance(value, solver.Term | solver.Cones):
+        return {key: entry for key, entry in vars(value).items() if entry is not None}
+    return [_plain(entry) for entry in value] if isinstance(value, list | tuple) else value
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Graph form with `f` and `g`, or cone form with `b`, `c`, `cones` and `P`. A matrix may be a stored one's hash."""
+
+    matrix: Any
+    f: Any = None
+    g: Any = None
+    b: Any = None
+    c: Any = None
+    cones: Any = None
+    P: Any = None
+    offset: float = 0.0
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    def with_settings(self, **settings: Any) -> "Problem":
+        return replace(self, settings={**self.settings, **settings})
+
+    def body(self) -> dict[str, Any]:
+        """The request, but for its matrices."""
+        parts = {"f": _plain(self.f), "g": _plain(self.g), "b": self.b, "c": self.c, "cones": _plain(self.cones)}
+        return {key: part for key, part in parts.items() if part is not None} | {
+            "offset": self.offset, "settings": dict(self.settings)}
+
+    def solve(self, device: str = "cpu", monitor: Any = None, warm_start: Any = None, **settings: Any) -> solver.Result:
+        """Solve in this process, with no service."""
+        if isinstance(self.matrix, str) or isinstance(self.P, str):
+            raise InvalidInput("a matrix that is given by its hash needs a service")
+        matrix = canonical_matrix(self.matrix)
+        if self.cones is None:
+            problem: Any = solver.GraphProblem(self.f or (), self.g or (), self.offset)
+        else:
+            problem = solver.ConeProblem(self.b, self.c, self.cones, self.offset)
+        problem, chosen = problem.check(*matrix.shape), make_settings({**self.settings, **settings})
+        P = None if self.P is None else canonical_matrix(self.P, "P")
+        return solver.Solver(matrix, P, device, checked=True).solve(problem, chosen, warm_start, monitor, checked=True)

@@ -1,0 +1,181 @@
+"""The client of one service."""
+
+import io
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from proxserve.client import uploads
+from proxserve.client.display import QUIET_SECONDS, Display, describe_progress
+from proxserve.client.problem import Problem
+from proxserve.client.result import Result, changes_for
+from proxserve.client.transport import Transport
+from proxserve.errors import InvalidInput, JobFailed, NotFound, ProxserveError
+from proxserve.formats.content import Content
+from proxserve.protocol.replies import LIVE, Job, JobList, MatrixInfo, MatrixList, Summary, Worker, WorkerList
+from proxserve.solver.arrays import Floats
+
+DEFAULT_URL = "http://127.0.0.1:8000"
+
+
+def _job_path(job: str | Job, rest: str = "") -> str:
+    return f"/jobs/{quote(job if isinstance(job, str) else job.id, safe='')}{rest}"
+
+
+class Client:
+    """`url` and `api_key` default to PROXSERVE_URL and PROXSERVE_API_KEY. Progress shows by default on a terminal."""
+
+    def __init__(
+        self, url: str | None = None, api_key: str | None = None, *, progress: bool | None = None, retries: int = 6,
+        timeout: float = 600.0,
+    ) -> None:
+        url, api_key = url or os.environ.get("PROXSERVE_URL", DEFAULT_URL), api_key or os.environ.get("PROXSERVE_API_KEY")
+        self._transport, self._progress = Transport(url, api_key, retries, timeout), progress
+        self._send = self._transport.send
+
+    def __enter__(self) -> "Client":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def upload(self, matrix: Any) -> MatrixInfo:
+        """A NumPy or SciPy matrix. It is hashed here, and not sent if the service has it."""
+        content = Content.of(matrix)
+        info = MatrixInfo(**content.describe())
+        try:
+            self._send("HEAD", f"/matrices/{info.hash}")
+        except NotFound:
+            return self._upload(partial(uploads.content_chunks, content), uploads.content_bytes(content), {})
+        return info
+
+    def upload_file(self, path: str | os.PathLike[str], **options: Any) -> MatrixInfo:
+        """A file in any format that the service reads. The options are variable, header, index and decimal."""
+        given = {name: value for name, value in options.items() if value is not None}
+        return self._upload(partial(uploads.file_chunks, Path(path)), Path(path).stat().st_size, given)
+
+    def _upload(self, chunks: Callable[[], Iterator[bytes]], size: int, options: dict[str, Any]) -> MatrixInfo:
+        with Display(self._progress) as display:
+
+            def counted() -> Iterator[bytes]:
+                sent = 0
+                for chunk in chunks():
+                    yield chunk
+                    display.show(f"uploading {size / 1e6:.0f} MB", min(sent := sent + len(chunk), size), size)
+
+            return MatrixInfo(**self._send("POST", "/matrices", counted, params=options).json())
+
+    def _reference(self, matrix: Any) -> dict[str, str]:
+        if isinstance(matrix, os.PathLike):
+            matrix = self.upload_file(matrix)
+        return {"hash": matrix if isinstance(matrix, str) else (matrix if isinstance(matrix, MatrixInfo) else self.upload(matrix)).hash}
+
+    def submit(self, problem: Any, f: Any = None, g: Any = None, *, warm_start: Any = None, **fields: Any) -> Job:
+        """Like `solve`, but returns at once."""
+        parts = {name: fields.pop(name) for name in ("b", "c", "cones", "P", "offset") if name in fields}
+        if not isinstance(problem, Problem):
+            problem = Problem(problem, f, g, **parts)
+        elif parts or f is not None or g is not None:
+            raise InvalidInput("give a Problem, or a matrix with its parts, but not both")
+        body = problem.with_settings(**fields.pop("settings", {}), **fields).body()
+        body["matrix"] = self._reference(problem.matrix)
+        if problem.P is not None:
+            body["P"] = self._reference(problem.P)
+        if warm_start is not None:
+            earlier = warm_start.id if isinstance(warm_start, Result | Job) else warm_start
+            body["warm_start"] = {"job": earlier} if isinstance(earlier, str) else dict(earlier)
+        return Job(**self._transport.post_job("/problems", body, 0))
+
+    def solve(self, problem: Any, f: Any = None, g: Any = None, *, warm_start: Any = None, **fields: Any) -> Result:
+        """A Problem, or a matrix with f and g, or with b, c, cones and P. Other keywords are settings."""
+        return self.wait(self.submit(problem, f, g, warm_start=warm_start, **fields), cancel_if_interrupted=True)
+
+    def resolve(self, job: str | Job, changes: Mapping[str, Any]) -> Result:
+        job = self.job(job) if isinstance(job, str) else job
+        child = self._transport.post_job(_job_path(job, "/resolve"), changes_for(job, changes), 0)
+        return self.wait(Job(**child), cancel_if_interrupted=True)
+
+    def sweep(self, job: str | Job, steps: Iterable[Mapping[str, Any]]) -> list[Result]:
+        job = self.job(job) if isinstance(job, str) else job
+        body = {"steps": [changes_for(job, step) for step in steps]}
+        jobs = JobList(**self._transport.post_job(_job_path(job, "/sweep"), body, 0)).jobs
+        with self._cancelling(jobs):
+            self._follow(jobs[-1])
+        latest = {}
+        for listed in self.jobs(page=1000):  # a page at a time is far quicker than a request for each step
+            latest[listed.id] = listed
+            if listed.id == jobs[0].id or listed.created < jobs[0].created:
+                break
+        return [self.wait(latest.get(step.id, step)) for step in jobs]
+
+    @contextmanager
+    def _cancelling(self, jobs: Iterable[Job]) -> Iterator[None]:
+        try:
+            yield
+        except KeyboardInterrupt:
+            with suppress(ProxserveError):
+                for job in jobs:  # the first step of a sweep that is still live takes the later ones with it
+                    if self.cancel(job).status == "cancelled":
+                        break
+            raise
+
+    def _follow(self, job: Job) -> Job:
+        with Display(self._progress) as display:
+            while job.status in LIVE and (job := self.job(job, QUIET_SECONDS)).status in LIVE:
+                for event in self._transport.events(_job_path(job, "/events")):
+                    job = Job(**event)
+                    display.show(describe_progress(job.progress) if job.progress else job.status)
+        return job
+
+    def wait(self, job: str | Job, *, cancel_if_interrupted: bool = False) -> Result:
+        job = self.job(job) if isinstance(job, str) else job
+        with self._cancelling([job] * cancel_if_interrupted):
+            job = self._follow(job)
+        if job.status != "finished":
+            raise JobFailed(f"job {job.id} " + (f"failed: {job.error}" if job.error else "was cancelled"))
+        return Result(self, job)
+
+    def job(self, job: str | Job, wait: float = 0) -> Job:
+        return Job(**self._send("GET", _job_path(job), params={"wait": wait}).json())
+
+    def _pages(self, path: str, page: int) -> Iterator[Any]:
+        cursor: dict[str, str] | None = {}
+        while cursor is not None:
+            yield (listing := self._send("GET", path, params={"limit": page, **cursor}).json())
+            cursor = listing["next"] and {"cursor": listing["next"]}
+
+    def jobs(self, page: int = 100) -> Iterator[Job]:
+        """Newest first."""
+        return (Job(**job) for listing in self._pages("/jobs", page) for job in listing["jobs"])
+
+    def matrices(self) -> Iterator[MatrixInfo]:
+        return (info for listing in self._pages("/matrices", 100) for info in MatrixList(**listing).matrices)
+
+    def workers(self) -> list[Worker]:
+        return WorkerList(**self._send("GET", "/workers").json()).workers
+
+    def solution(self, job: str | Job, fields: Iterable[str] = ()) -> dict[str, Floats]:
+        reply = self._send("GET", _job_path(job, "/solution"), params={"fields": ",".join(fields)},
+                           headers={"Accept": "application/x-npz"})
+        return dict(np.load(io.BytesIO(reply.content), allow_pickle=False))
+
+    def summary(self, job: str | Job) -> Summary:
+        return Summary(**self._send("GET", _job_path(job, "/summary")).json())
+
+    def cancel(self, job: str | Job) -> Job:
+        return Job(**self._send("POST", _job_path(job, "/cancel")).json())
+
+    def delete(self, job: str | Job) -> None:
+        self._send("DELETE", _job_path(job))
+
+    def delete_matrix(self, matrix: str | MatrixInfo) -> None:
+        self._send("DELETE", f"/matrices/{quote(matrix if isinstance(matrix, str) else matrix.hash, safe='')}")
