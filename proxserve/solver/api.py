@@ -65,6 +65,7 @@ class Solver:
         problem = problem if checked else problem.check(*self.shape)
         warm = warm_start.warm_start() if isinstance(warm_start, Result) else warm_start
         warm = warm and warm.check(*self.shape)
+        self._backend.activate()
         engine = Engine(self._prepared, self._backend, watch)
         with blas_threads(1), np.errstate(all="ignore"):
             if isinstance(problem, ConeProblem):

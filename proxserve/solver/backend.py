@@ -43,6 +43,9 @@ class Backend(Protocol):
     out_of_memory: tuple[type[BaseException], ...]
     speed: float  # rough bytes of matrix streamed per second, to weigh iterations against Newton steps
 
+    def activate(self) -> None:
+        """Make this the device of the calling thread."""
+
     def zeros(self, size: int) -> Vector: ...
 
     def upload(self, array: Any) -> Vector: ...

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from proxserve.solver import tuning
 from proxserve.solver.backend import Backend
+from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.model import Model, Point, without_costs
 from proxserve.solver.newton.finish import finish, newton_seconds
 from proxserve.solver.outcome import Outcome
@@ -79,7 +80,7 @@ def _patience(model: Model, prepared: Prepared, settings: Settings) -> int:
     newton = newton_seconds(model, prepared) if settings.method == "auto" and settings.newton else float("inf")
     if newton > tuning.LONGEST_NEWTON:
         return settings.max_iter
-    step = 2e-5 + prepared.pass_seconds + 1.5e-8 * len(prepared.unit)
+    step = 2e-5 + (prepared.pass_seconds + 1.5e-8 * len(prepared.unit)) * CPU.speed / prepared.backend.speed
     if model.cones is not None:
         step += sum(3e-6 + 1.5e-7 * side**2 + 1e-9 * side**3 for side in model.cones.psd)
     share = tuning.NEWTON_AFTER if model.cones is None else tuning.CONE_NEWTON_AFTER

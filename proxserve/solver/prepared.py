@@ -8,6 +8,7 @@ import xxhash
 
 from proxserve.solver import scaling, tuning
 from proxserve.solver.backend import Backend, Operator
+from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linear.kkt import KktPattern
@@ -66,7 +67,7 @@ class Prepared:
         self.B: Operator = backend.operator(B)  # the scaled matrix, transposed if `wide`
         host = HostMatrix(B)
         self.gram_flops = host.gram_flops()
-        self.pass_seconds = (host.nbytes * (2 if host.sparse else 1)) / backend.speed
+        self.pass_seconds = (host.nbytes * (2 if host.sparse else 1)) / CPU.speed  # on the host, whatever the device
         self.projection: Projection
         if pattern is not None:
             self.projection = LdlProjection(backend, pattern, quadratic=P is not None)

@@ -33,6 +33,9 @@ class CpuBackend:
     out_of_memory: tuple[type[BaseException], ...] = (MemoryError,)
     speed = 12e9
 
+    def activate(self) -> None:
+        """There is only one."""
+
     def zeros(self, size: int) -> Floats:
         return np.zeros(size)
 

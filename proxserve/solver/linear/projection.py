@@ -177,7 +177,7 @@ class LdlProjection:
 
     @property
     def nbytes(self) -> int:
-        return self._factor.nbytes
+        return max(self._factor.nbytes, self._inverse.nbytes if self._rho else 0)
 
     def _refactor(self, rho: float) -> None:
         m, n = self.pattern.shape
