@@ -7,7 +7,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from proxserve.errors import (
-    Busy, Conflict, DeviceError, InvalidInput, JobFailed, NotFound, ProxserveError, TooLarge, Unauthorized, Unavailable,
+    Busy,
+    Conflict,
+    DeviceError,
+    InvalidInput,
+    JobFailed,
+    NotFound,
+    ProxserveError,
+    TooLarge,
+    Unauthorized,
+    Unavailable,
 )
 
 if TYPE_CHECKING:
@@ -15,8 +24,21 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
-    "Busy", "Client", "Conflict", "DeviceError", "InvalidInput", "JobFailed", "NotFound", "Problem", "ProxserveError",
-    "Result", "Structure", "TooLarge", "Unauthorized", "Unavailable", "builders",
+    "Busy",
+    "Client",
+    "Conflict",
+    "DeviceError",
+    "InvalidInput",
+    "JobFailed",
+    "NotFound",
+    "Problem",
+    "ProxserveError",
+    "Result",
+    "Structure",
+    "TooLarge",
+    "Unauthorized",
+    "Unavailable",
+    "builders",
 ]
 
 

@@ -3,8 +3,16 @@
 from proxserve.solver.errors import DeviceError, InvalidInput, ProxserveError
 
 __all__ = [
-    "Busy", "Conflict", "DeviceError", "InvalidInput", "JobFailed", "NotFound", "ProxserveError", "TooLarge",
-    "Unauthorized", "Unavailable",
+    "Busy",
+    "Conflict",
+    "DeviceError",
+    "InvalidInput",
+    "JobFailed",
+    "NotFound",
+    "ProxserveError",
+    "TooLarge",
+    "Unauthorized",
+    "Unavailable",
 ]
 
 

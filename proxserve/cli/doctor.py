@@ -38,5 +38,7 @@ def doctor(compile_cuda: bool, device: str) -> None:
             click.echo(f"BLAS: {library['internal_api']} {library['version']}, kernel {library.get('architecture')}")
     for k, name in enumerate(names):
         if device == "auto" or (device != "cpu" and k == number):
-            click.echo(f"cuda:{k}: {name} agrees with the CPU on {compare_with_cpu(choose_backend(f'cuda:{k}'))} checks")
+            click.echo(
+                f"cuda:{k}: {name} agrees with the CPU on {compare_with_cpu(choose_backend(f'cuda:{k}'))} checks"
+            )
     click.echo(f"auto chooses {'cuda:0' if names else 'cpu'}")

@@ -17,7 +17,18 @@ from proxserve.formats.text import decode, numbered_lines
 from proxserve.protocol import parsing, requests
 from proxserve.protocol.tasks import inline_matrix
 
-MODELS = ("basis_pursuit", "elastic_net", "entropy", "huber", "lasso", "least_squares", "logistic", "nnls", "ridge", "svm")
+MODELS = (
+    "basis_pursuit",
+    "elastic_net",
+    "entropy",
+    "huber",
+    "lasso",
+    "least_squares",
+    "logistic",
+    "nnls",
+    "ridge",
+    "svm",
+)
 
 
 @dataclass(frozen=True)
@@ -64,8 +75,10 @@ def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Load
             elif ".dat" in path.name or ".sdpa" in path.name or _begins_like_sdpa(lines):
                 program = programs.read_sdpa(lines, options.limits)
     if program is None:
-        raise InvalidInput(f"{path.name} is no JSON request, MPS, QPS, SeDuMi (saved with -v7), SDPA or LIBSVM file. "
-                           "If it is a matrix, add --model and --rhs, or --structures")
+        raise InvalidInput(
+            f"{path.name} is no JSON request, MPS, QPS, SeDuMi (saved with -v7), SDPA or LIBSVM file. "
+            "If it is a matrix, add --model and --rhs, or --structures"
+        )
     if modelling.model:
         raise InvalidInput(f"--model is for data, but {path.name} is a whole problem")
     return Loaded(Problem(**program.fields), program.sign, program.dual, [program.note] if program.note else [])
@@ -114,8 +127,10 @@ def _structures(value: Any) -> list[Structure]:
                 fields["voxels"] = range(first, last)
             structures.append(Structure(name, **fields))
         except (TypeError, ValueError):
-            raise InvalidInput(f"structure {name!r} is {json.dumps(entry):.80}, but needs a range [first, one past last] "
-                               "or voxels, and only the fields of a Structure") from None
+            raise InvalidInput(
+                f"structure {name!r} is {json.dumps(entry):.80}, but needs a range [first, one past last] "
+                "or voxels, and only the fields of a Structure"
+            ) from None
     if not any(structure.prescription or structure.min_dose for structure in structures):
         raise InvalidInput("no structure has a prescription; give one, or call a structure 'target'")
     return structures
@@ -128,7 +143,9 @@ def _fit(A: Any, targets: Any, modelling: Modelling) -> Problem:
     if modelling.penalty is not None:
         takes = inspect.signature(build).parameters
         weights = {name: modelling.penalty for name in ("penalty", "l1") if name in takes}
-        weights |= {"elastic_net": {"l2": modelling.penalty}, "svm": {"C": 1 / modelling.penalty}}.get(modelling.model, {})
+        weights |= {"elastic_net": {"l2": modelling.penalty}, "svm": {"C": 1 / modelling.penalty}}.get(
+            modelling.model, {}
+        )
         if not weights:
             raise InvalidInput(f"--model {modelling.model} has no penalty")
     return build(A, targets, **weights)

@@ -25,8 +25,18 @@ def cli() -> None:
     """Solve convex problems, and re-solve them fast."""
 
 
-for _command in (servers.serve, servers.demo, servers.api, servers.worker, doctor.doctor, solving.solve,
-                 solving.resolve, solving.upload, solving.jobs, solving.cancel):
+for _command in (
+    servers.serve,
+    servers.demo,
+    servers.api,
+    servers.worker,
+    doctor.doctor,
+    solving.solve,
+    solving.resolve,
+    solving.upload,
+    solving.jobs,
+    solving.cancel,
+):
     cli.add_command(_command)
 
 

@@ -44,18 +44,27 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
     if as_json:
         print_json(result | {"id": job, "x": x, "notes": notes})
     else:
-        residuals = [f"{name} {result[key]:.1e}" for name, key in
-                     (("primal", "primal_residual"), ("dual", "dual_residual"), ("gap", "gap")) if result[key] is not None]
+        residuals = [
+            f"{name} {result[key]:.1e}"
+            for name, key in (("primal", "primal_residual"), ("dual", "dual_residual"), ("gap", "gap"))
+            if result[key] is not None
+        ]
         steps = f" and {result['newton_steps']} Newton steps" if result["newton_steps"] else ""
         proof = result["status"] in ("infeasible", "unbounded")
         lines = {
-            "status": click.style(result["status"], fg="green" if result["status"] == "solved" else "yellow", bold=True),
+            "status": click.style(
+                result["status"], fg="green" if result["status"] == "solved" else "yellow", bold=True
+            ),
             "objective": None if proof or result["objective"] is None else f"{result['objective']:.8g}",
             "residuals": None if proof else ", ".join(residuals),
             "work": f"{result['iterations']} iterations{steps} on {result['device']}, factorization {result['factorization']}",
             "time": f"{result['timings']['setup']:.3f} s set-up, {result['timings']['solve']:.3f} s solving",
-            "x": None if proof else np.array2string(x, precision=5, threshold=8, suppress_small=True, max_line_width=200),
-            "job": job, "advice": result["message"], "note": "; ".join(notes),
+            "x": None
+            if proof
+            else np.array2string(x, precision=5, threshold=8, suppress_small=True, max_line_width=200),
+            "job": job,
+            "advice": result["message"],
+            "note": "; ".join(notes),
         }
         click.echo("\n".join(f"{name:10} {text}" for name, text in lines.items() if text))
     sys.exit(_EXIT_CODES.get(result["status"], 5))

@@ -28,13 +28,22 @@ def _service_config(options: dict[str, Any]) -> "ServiceConfig":
     if (file or options["api_keys"]) and not keys:
         raise InvalidInput("API keys were asked for, but none was given")
     limits = Limits(**{limit.name: options[limit.name] for limit in fields(Limits)})
-    return ServiceConfig(options.get("redis_url", ""), options["data"], options["blob_url"], options["host"], keys,
-                         options["allow_anonymous"], limits)
+    return ServiceConfig(
+        options.get("redis_url", ""),
+        options["data"],
+        options["blob_url"],
+        options["host"],
+        keys,
+        options["allow_anonymous"],
+        limits,
+    )
 
 
 def _listen(host: str, port: int) -> tuple[socket.socket, str]:
     try:
-        listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048)
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
     except OSError as error:
         raise ProxserveError(f"cannot listen on {host} port {port}: {error.strerror}; try another --port") from None
     shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
@@ -68,7 +77,9 @@ def _serve(options: dict[str, Any], on_ready: Callable[[str], None]) -> None:
 
 _everything = flags.together(
     flags.flag("--workers", "How many; by default one, or one for each GPU.", type=click.IntRange(min=0)),
-    flags.storage, flags.worker, flags.front_end,
+    flags.storage,
+    flags.worker,
+    flags.front_end,
 )
 
 

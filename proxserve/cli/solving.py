@@ -36,8 +36,13 @@ _answer = flags.together(
     click.option("--method", type=click.Choice(["auto", "classic"])),
     click.option("--projector", type=click.Choice(["auto", "direct", "indirect"])),
     click.option("--precision", type=click.Choice(["auto", "float32", "float64"])),
-    click.option("--output", "-o", type=click.Path(dir_okay=False, writable=True, path_type=Path),
-                 callback=report.check_output, help="Write the vectors to a .npz, .json or .csv file."),
+    click.option(
+        "--output",
+        "-o",
+        type=click.Path(dir_okay=False, writable=True, path_type=Path),
+        callback=report.check_output,
+        help="Write the vectors to a .npz, .json or .csv file.",
+    ),
     click.option("--progress/--no-progress", default=None, help="By default only on a terminal."),
 )
 
@@ -62,8 +67,12 @@ def _solve_here(loaded: Loaded, device: str, progress: bool | None, settings: di
         from proxserve.solver.cpu.jit import on_compile
 
         with on_compile(lambda: display.show("compiling kernels, once for this machine")):
-            return loaded.problem.solve(device, lambda now: display.show(describe_progress(now)),
-                                        WarmStart(**start) if start else None, **settings)
+            return loaded.problem.solve(
+                device,
+                lambda now: display.show(describe_progress(now)),
+                WarmStart(**start) if start else None,
+                **settings,
+            )
 
 
 @click.command()
@@ -72,15 +81,23 @@ def _solve_here(loaded: Loaded, device: str, progress: bool | None, settings: di
 @flags.api_key
 @flags.as_json
 @click.option("--model", type=click.Choice(MODELS), help="What to fit to LIBSVM data, or to a matrix and --rhs.")
-@click.option("--penalty", type=click.FloatRange(min=0, min_open=True), help="The model's regularization.  [default: 1]")
+@click.option(
+    "--penalty", type=click.FloatRange(min=0, min_open=True), help="The model's regularization.  [default: 1]"
+)
 @click.option("--rhs", type=_FILE, help="The targets or labels, when FILE is a matrix.")
 @click.option("--structures", type=_FILE, help="A JSON file of structures, when FILE is a dose matrix.")
 @flags.flag("--device", "For solving in this process: auto, cpu or cuda:N.", default="auto")
 @_reading
 @_answer
 def solve(
-    file: Path, url: str | None, api_key: str | None, as_json: bool, device: str, output: Path | None,
-    progress: bool | None, **options: Any,
+    file: Path,
+    url: str | None,
+    api_key: str | None,
+    as_json: bool,
+    device: str,
+    output: Path | None,
+    progress: bool | None,
+    **options: Any,
 ) -> None:
     """Solve a JSON request, an MPS, QPS, SeDuMi or SDPA file, or fit a model to data."""
     modelling = Modelling(*(options.pop(name) for name in ("model", "penalty", "rhs", "structures")))
@@ -112,7 +129,11 @@ def _changes(items: Iterable[str]) -> dict[str, Any]:
         elif not equals:
             raise InvalidInput(f"{item!r} is no file, and not of the form TERM.FIELD=VALUE")
         else:
-            value = text if text.isidentifier() and text != "null" else parsing.load_json(text.encode(), what=f"the value of {target}")
+            value = (
+                text
+                if text.isidentifier() and text != "null"
+                else parsing.load_json(text.encode(), what=f"the value of {target}")
+            )
             term, dot, name = target.rpartition(".")
             (changes.setdefault(term, {}) if dot else changes)[name] = value
     return changes
@@ -124,8 +145,14 @@ def _changes(items: Iterable[str]) -> dict[str, Any]:
 @_service
 @_answer
 def resolve(
-    job: str, changes: tuple[str, ...], url: str, api_key: str | None, as_json: bool, output: Path | None,
-    progress: bool | None, **settings: Any,
+    job: str,
+    changes: tuple[str, ...],
+    url: str,
+    api_key: str | None,
+    as_json: bool,
+    output: Path | None,
+    progress: bool | None,
+    **settings: Any,
 ) -> None:
     """Re-solve JOB warm. Each change is like organ.c=4 or offset=1, or is JSON, or a JSON file."""
     body = _changes(changes)
@@ -164,8 +191,10 @@ def jobs(limit: int, url: str, api_key: str | None, as_json: bool) -> None:
     click.echo(f"{'job':24}  {'created':19}  {'status':15}  {'objective':>14}  matrix")
     for job in listed:
         objective = f"{job.result.objective:.7g}" if job.result and job.result.objective is not None else ""
-        click.echo(f"{job.id:24}  {datetime.fromtimestamp(job.created):%Y-%m-%d %H:%M:%S}  "
-                   f"{(job.result or job).status:15}  {objective:>14}  {job.matrix[:12]}")
+        click.echo(
+            f"{job.id:24}  {datetime.fromtimestamp(job.created):%Y-%m-%d %H:%M:%S}  "
+            f"{(job.result or job).status:15}  {objective:>14}  {job.matrix[:12]}"
+        )
 
 
 @click.command()

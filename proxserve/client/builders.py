@@ -14,8 +14,19 @@ from proxserve.errors import InvalidInput
 from proxserve.solver.arrays import Floats, canonical_matrix, vector
 
 __all__ = [
-    "basis_pursuit", "elastic_net", "entropy", "huber", "lasso", "least_squares", "linear_program", "logistic", "nnls",
-    "portfolio", "ridge", "svm", "treatment_plan",
+    "basis_pursuit",
+    "elastic_net",
+    "entropy",
+    "huber",
+    "lasso",
+    "least_squares",
+    "linear_program",
+    "logistic",
+    "nnls",
+    "portfolio",
+    "ridge",
+    "svm",
+    "treatment_plan",
 ]
 
 
@@ -39,7 +50,11 @@ def _stacked(top: Any, bottom: Any) -> Any:
     top, bottom = canonical_matrix(top), canonical_matrix(bottom)
     if top.shape[1] != bottom.shape[1]:
         raise InvalidInput(f"the two matrices have {top.shape[1]} and {bottom.shape[1]} columns")
-    return sp.vstack([sp.csr_array(top), sp.csr_array(bottom)], "csr") if sp.issparse(top) or sp.issparse(bottom) else np.vstack([top, bottom])
+    return (
+        sp.vstack([sp.csr_array(top), sp.csr_array(bottom)], "csr")
+        if sp.issparse(top) or sp.issparse(bottom)
+        else np.vstack([top, bottom])
+    )
 
 
 def _with_total(A: Any, rows: dict[str, Any], name: str, total: float) -> tuple[Any, list[dict[str, Any]]]:
@@ -82,7 +97,9 @@ def huber(A: Any, b: Any, threshold: float = 1.0) -> Problem:
     """Fit with a loss of r^2 / 2 up to |r| = threshold, and linear beyond."""
     if not threshold > 0:
         raise InvalidInput(f"threshold is {threshold}, but must be positive")
-    return Problem(A, [{"name": "fit", "h": "huber", "a": 1 / threshold, "b": _per_row(A, b) / threshold, "c": threshold**2}])
+    return Problem(
+        A, [{"name": "fit", "h": "huber", "a": 1 / threshold, "b": _per_row(A, b) / threshold, "c": threshold**2}]
+    )
 
 
 def basis_pursuit(A: Any, b: Any) -> Problem:
@@ -92,19 +109,27 @@ def basis_pursuit(A: Any, b: Any) -> Problem:
 
 def logistic(A: Any, labels: Any, l1: Any = 1.0, l2: Any = 0.0) -> Problem:
     """minimize sum log(1 + exp(-label * a'x)) + l1 |x|_1 + l2 |x|^2 / 2."""
-    return Problem(A, [{"name": "loss", "h": "logistic", "a": -_signs(A, labels)}],
-                   [{"name": "penalty", "h": "abs", "c": l1, "e": l2}])
+    return Problem(
+        A,
+        [{"name": "loss", "h": "logistic", "a": -_signs(A, labels)}],
+        [{"name": "penalty", "h": "abs", "c": l1, "e": l2}],
+    )
 
 
 def svm(A: Any, labels: Any, C: float = 1.0) -> Problem:
     """minimize |x|^2 / 2 + C sum max(0, 1 - label * a'x)."""
-    return Problem(A, [{"name": "loss", "h": "max_neg0", "a": _signs(A, labels), "b": 1.0, "c": C}],
-                   [{"name": "penalty", "h": "square"}])
+    return Problem(
+        A,
+        [{"name": "loss", "h": "max_neg0", "a": _signs(A, labels), "b": 1.0, "c": C}],
+        [{"name": "penalty", "h": "square"}],
+    )
 
 
 def entropy(A: Any, b: Any) -> Problem:
     """The distribution x of the greatest entropy with A x <= b. The objective is minus its entropy."""
-    return Problem(*_with_total(A, {"name": "limits", "h": "ind_le0", "b": _per_row(A, b)}, "total", 1.0), [{"h": "neg_entr"}])
+    return Problem(
+        *_with_total(A, {"name": "limits", "h": "ind_le0", "b": _per_row(A, b)}, "total", 1.0), [{"h": "neg_entr"}]
+    )
 
 
 def linear_program(
@@ -123,7 +148,9 @@ def linear_program(
     return Problem(matrix, f, [{"name": "cost", "h": "zero", "d": costs, "lower": lower, "upper": upper}])
 
 
-def portfolio(returns: Any, loadings: Any, specific_variance: Any, risk_aversion: float = 1.0, max_weight: Any = None) -> Problem:
+def portfolio(
+    returns: Any, loadings: Any, specific_variance: Any, risk_aversion: float = 1.0, max_weight: Any = None
+) -> Problem:
     """maximize returns'x - risk_aversion x'(F F' + D) x over long-only weights that add up to 1.
 
     `loadings` is F, one row for each asset, and `specific_variance` the diagonal of D. The objective is the negative.
@@ -131,4 +158,6 @@ def portfolio(returns: Any, loadings: Any, specific_variance: Any, risk_aversion
     F = canonical_matrix(loadings, "loadings")
     gain, own = _per_row(F, returns, "returns"), _per_row(F, specific_variance, "specific_variance")
     matrix, f = _with_total(F.T, {"name": "factor_risk", "h": "square", "c": 2 * risk_aversion}, "budget", 1.0)
-    return Problem(matrix, f, [{"name": "assets", "h": "ind_ge0", "d": -gain, "e": 2 * risk_aversion * own, "upper": max_weight}])
+    return Problem(
+        matrix, f, [{"name": "assets", "h": "ind_ge0", "d": -gain, "e": 2 * risk_aversion * own, "upper": max_weight}]
+    )

@@ -17,8 +17,12 @@ from proxserve.errors import NotFound, ProxserveError
 from proxserve.solver.terms import NO_BOUND
 
 _STATUSES = {
-    "solved": keys.OPTIMAL, "unbounded": keys.UNBOUNDED, "infeasible": keys.INFEASIBLE, "max_iter": keys.USER_LIMIT,
-    "time_limit": keys.USER_LIMIT, "numerical_error": keys.SOLVER_ERROR,
+    "solved": keys.OPTIMAL,
+    "unbounded": keys.UNBOUNDED,
+    "infeasible": keys.INFEASIBLE,
+    "max_iter": keys.USER_LIMIT,
+    "time_limit": keys.USER_LIMIT,
+    "numerical_error": keys.SOLVER_ERROR,
 }
 _DEFAULTS = {"rel_tol": 1e-5, "abs_tol": 1e-6}  # CVXPY's users expect the accuracy that it asks of other solvers
 
@@ -49,8 +53,14 @@ class ProxServe(SCS):
         self, data: Any, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
     ) -> Result:
         dims, A, b, c = data[self.DIMS], data[keys.A], np.clip(data[keys.B], -NO_BOUND, NO_BOUND), data[keys.C]
-        cones = {"zero": dims.zero, "nonneg": dims.nonneg, "soc": dims.soc, "psd": dims.psd, "exp": dims.exp,
-                 "power": dims.p3d}
+        cones = {
+            "zero": dims.zero,
+            "nonneg": dims.nonneg,
+            "soc": dims.soc,
+            "psd": dims.psd,
+            "exp": dims.exp,
+            "power": dims.p3d,
+        }
         if not A.shape[0]:  # a matrix needs a row: 0 <= 1
             A, b, cones = sp.csr_array((1, len(c))), np.ones(1), {"nonneg": 1}
         P = data.get(keys.P)
@@ -73,8 +83,12 @@ class ProxServe(SCS):
 
     def invert(self, solution: Result, inverse_data: Any) -> Solution:
         status, timings, zero = _STATUSES[solution.status], solution.details.timings, inverse_data[self.DIMS].zero
-        facts = {keys.SETUP_TIME: timings.setup, keys.SOLVE_TIME: timings.solve, keys.NUM_ITERS: solution.iterations,
-                 keys.EXTRA_STATS: solution}
+        facts = {
+            keys.SETUP_TIME: timings.setup,
+            keys.SOLVE_TIME: timings.solve,
+            keys.NUM_ITERS: solution.iterations,
+            keys.EXTRA_STATS: solution,
+        }
         duals: dict[int, Any] = {}
         for values, kind in ((solution.y[:zero], self.EQ_CONSTR), (solution.y[zero:], self.NEQ_CONSTR)):
             duals |= utilities.get_dual_values(values, utilities.extract_dual_value, inverse_data[kind])

@@ -8,8 +8,12 @@ QUIET_SECONDS = 0.5
 
 
 def describe_progress(progress: Any) -> str:
-    measures = (("objective", progress.objective, ".6g"), ("primal", progress.primal_residual, ".1e"),
-                ("dual", progress.dual_residual, ".1e"), ("gap", progress.gap, ".1e"))
+    measures = (
+        ("objective", progress.objective, ".6g"),
+        ("primal", progress.primal_residual, ".1e"),
+        ("dual", progress.dual_residual, ".1e"),
+        ("gap", progress.gap, ".1e"),
+    )
     known = [f"{name} {value:{style}}" for name, value, style in measures if value is not None and value == value]
     return "  ".join([f"iteration {progress.iteration}", *known])
 
@@ -43,9 +47,13 @@ class Display:
 def _start_bar() -> Any:
     from rich import console, progress
 
-    bar = progress.Progress(progress.BarColumn(16), progress.TimeElapsedColumn(),
-                            progress.TextColumn("{task.description}", markup=False),
-                            console=console.Console(stderr=True), transient=True)
+    bar = progress.Progress(
+        progress.BarColumn(16),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console.Console(stderr=True),
+        transient=True,
+    )
     bar.add_task("", total=None)
     bar.start()
     return bar

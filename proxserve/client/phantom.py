@@ -17,14 +17,19 @@ class Phantom:
     dose: np.ndarray
     structures: dict[str, range]
 
-    def plan(self, under: float = 20, over: float = 5, organ: float = 2, body: float = 0.2, limits: bool = False) -> Problem:
+    def plan(
+        self, under: float = 20, over: float = 5, organ: float = 2, body: float = 0.2, limits: bool = False
+    ) -> Problem:
         """With `limits`, healthy tissue pays only for dose above a share of the prescription."""
         organ_limit, body_limit = (0.3 * PRESCRIPTION, 0.5 * PRESCRIPTION) if limits else (None, None)
-        return treatment_plan(self.dose, [
-            Structure("target", self.structures["target"], PRESCRIPTION, under, over),
-            Structure("organ", self.structures["organ"], weight=organ, limit=organ_limit),
-            Structure("body", self.structures["body"], weight=body, limit=body_limit),
-        ])
+        return treatment_plan(
+            self.dose,
+            [
+                Structure("target", self.structures["target"], PRESCRIPTION, under, over),
+                Structure("organ", self.structures["organ"], weight=organ, limit=organ_limit),
+                Structure("body", self.structures["body"], weight=body, limit=body_limit),
+            ],
+        )
 
 
 def _beamlets(position: np.ndarray, count: int, span: float) -> np.ndarray:
@@ -48,6 +53,10 @@ def phantom(voxels: int = 60_000, angles: int = 9, across: int = 8, along: int =
         sideways = radius * np.sin(facing)
         depth = np.sqrt(np.maximum(_BODY_RADIUS**2 - sideways**2, 0)) - radius * np.cos(facing)
         fall = np.exp(-0.045 * depth) - 0.6 * np.exp(-1.8 * abs(depth))
-        np.multiply((fall[:, None] * _beamlets(sideways, across, _FIELD_WIDTH))[:, :, None], lengthwise[:, None], dose[:, beam])
+        np.multiply(
+            (fall[:, None] * _beamlets(sideways, across, _FIELD_WIDTH))[:, :, None], lengthwise[:, None], dose[:, beam]
+        )
     first, second = int(target.sum()), int(target.sum() + organ.sum())
-    return Phantom(dose.reshape(voxels, -1), {"target": range(first), "organ": range(first, second), "body": range(second, voxels)})
+    return Phantom(
+        dose.reshape(voxels, -1), {"target": range(first), "organ": range(first, second), "body": range(second, voxels)}
+    )

@@ -66,11 +66,19 @@ def treatment_plan(dose: Any, structures: Sequence[Structure], max_intensity: fl
     for place, structure in sorted(enumerate(structures), key=lambda pair: pair[1].priority):
         own = np.flatnonzero(_mask(structure, rows) & ~taken)
         if not own.size:
-            raise InvalidInput(f"structure {structure.name!r} has no voxels of its own; give it a lower priority number")
+            raise InvalidInput(
+                f"structure {structure.name!r} has no voxels of its own; give it a lower priority number"
+            )
         taken[own] = True
         cover = {"range": [int(own[0]), int(own[-1]) + 1]} if own[-1] - own[0] + 1 == len(own) else {"indices": own}
         cost = _cost(structure)
         offset -= cost.get("d", 0) * cost.get("b", 0) * len(own)  # so that the prescribed dose costs nothing
-        terms[place] = {"name": structure.name, **cover, **cost, "lower": structure.min_dose, "upper": structure.max_dose}
+        terms[place] = {
+            "name": structure.name,
+            **cover,
+            **cost,
+            "lower": structure.min_dose,
+            "upper": structure.max_dose,
+        }
     f = [terms[place] for place in sorted(terms)]
     return Problem(dose, f, [{"h": "ind_ge0", "upper": max_intensity}], offset=offset)

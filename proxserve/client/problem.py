@@ -43,7 +43,9 @@ class Problem:
         """The request, but for its matrices."""
         parts = {"f": _plain(self.f), "g": _plain(self.g), "b": self.b, "c": self.c, "cones": _plain(self.cones)}
         return {key: part for key, part in parts.items() if part is not None} | {
-            "offset": self.offset, "settings": dict(self.settings)}
+            "offset": self.offset,
+            "settings": dict(self.settings),
+        }
 
     def solve(self, device: str = "cpu", monitor: Any = None, warm_start: Any = None, **settings: Any) -> solver.Result:
         """Solve in this process, with no service."""

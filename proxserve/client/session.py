@@ -32,10 +32,18 @@ class Client:
     """`url` and `api_key` default to PROXSERVE_URL and PROXSERVE_API_KEY. Progress shows by default on a terminal."""
 
     def __init__(
-        self, url: str | None = None, api_key: str | None = None, *, progress: bool | None = None, retries: int = 6,
+        self,
+        url: str | None = None,
+        api_key: str | None = None,
+        *,
+        progress: bool | None = None,
+        retries: int = 6,
         timeout: float = 600.0,
     ) -> None:
-        url, api_key = url or os.environ.get("PROXSERVE_URL", DEFAULT_URL), api_key or os.environ.get("PROXSERVE_API_KEY")
+        url, api_key = (
+            url or os.environ.get("PROXSERVE_URL", DEFAULT_URL),
+            api_key or os.environ.get("PROXSERVE_API_KEY"),
+        )
         self._transport, self._progress = Transport(url, api_key, retries, timeout), progress
         self._send = self._transport.send
 
@@ -77,7 +85,11 @@ class Client:
     def _reference(self, matrix: Any) -> dict[str, str]:
         if isinstance(matrix, os.PathLike):
             matrix = self.upload_file(matrix)
-        return {"hash": matrix if isinstance(matrix, str) else (matrix if isinstance(matrix, MatrixInfo) else self.upload(matrix)).hash}
+        return {
+            "hash": matrix
+            if isinstance(matrix, str)
+            else (matrix if isinstance(matrix, MatrixInfo) else self.upload(matrix)).hash
+        }
 
     def submit(self, problem: Any, f: Any = None, g: Any = None, *, warm_start: Any = None, **fields: Any) -> Job:
         """Like `solve`, but returns at once."""
@@ -164,8 +176,12 @@ class Client:
         return WorkerList(**self._send("GET", "/workers").json()).workers
 
     def solution(self, job: str | Job, fields: Iterable[str] = ()) -> dict[str, Floats]:
-        reply = self._send("GET", _job_path(job, "/solution"), params={"fields": ",".join(fields)},
-                           headers={"Accept": "application/x-npz"})
+        reply = self._send(
+            "GET",
+            _job_path(job, "/solution"),
+            params={"fields": ",".join(fields)},
+            headers={"Accept": "application/x-npz"},
+        )
         return dict(np.load(io.BytesIO(reply.content), allow_pickle=False))
 
     def summary(self, job: str | Job) -> Summary:

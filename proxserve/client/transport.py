@@ -13,8 +13,15 @@ import orjson
 from proxserve import errors
 
 _ERRORS: dict[int, type[errors.ProxserveError]] = {
-    401: errors.Unauthorized, 403: errors.Unauthorized, 404: errors.NotFound, 409: errors.Conflict,
-    413: errors.TooLarge, 422: errors.InvalidInput, 429: errors.Busy, 502: errors.Unavailable, 503: errors.Unavailable,
+    401: errors.Unauthorized,
+    403: errors.Unauthorized,
+    404: errors.NotFound,
+    409: errors.Conflict,
+    413: errors.TooLarge,
+    422: errors.InvalidInput,
+    429: errors.Busy,
+    502: errors.Unavailable,
+    503: errors.Unavailable,
     504: errors.Unavailable,
 }
 
@@ -35,7 +42,11 @@ def _jsonable(value: Any, path: str) -> Any:
                 array = np.clip(array, -1e20, 1e20)
             if not np.isfinite(array).all():
                 raise errors.InvalidInput(f"{path} holds {array[~np.isfinite(array)].flat[0]}, but must be finite")
-        return np.ascontiguousarray(array, np.float64 if array.dtype.kind == "f" else np.int64) if array.ndim else array.item()
+        return (
+            np.ascontiguousarray(array, np.float64 if array.dtype.kind == "f" else np.int64)
+            if array.ndim
+            else array.item()
+        )
     return value
 
 
@@ -52,8 +63,12 @@ class Transport:
         try:
             address = httpx.URL(url if "://" in url else f"http://{url}")
             local = address.host in ("localhost", "127.0.0.1", "::1")  # a proxy from the environment cannot reach these
-            self._http = httpx.Client(base_url=address, timeout=httpx.Timeout(timeout, connect=10), trust_env=not local,
-                                      headers={"Authorization": f"Bearer {api_key.strip()}"} if api_key else None)
+            self._http = httpx.Client(
+                base_url=address,
+                timeout=httpx.Timeout(timeout, connect=10),
+                trust_env=not local,
+                headers={"Authorization": f"Bearer {api_key.strip()}"} if api_key else None,
+            )
         except (httpx.InvalidURL, UnicodeEncodeError):
             raise errors.InvalidInput("the URL or the API key has characters that HTTP does not allow") from None
         self.url, self._retries = str(address.copy_with(userinfo=b"")), retries

@@ -39,8 +39,12 @@ class Content:
         dense = np.asarray(matrix)
         check_shape(dense.shape, name)
         height, (rows, columns) = block_height(dense.shape[1]), dense.shape
-        return Content((rows, columns), stored_type(dense.dtype, name),
-                       lambda: (dense[top:top + height] for top in range(0, rows, height)), skipped=list(skipped))
+        return Content(
+            (rows, columns),
+            stored_type(dense.dtype, name),
+            lambda: (dense[top : top + height] for top in range(0, rows, height)),
+            skipped=list(skipped),
+        )
 
     def dense_blocks(self) -> Iterator[Any]:
         assert self.blocks is not None
@@ -64,11 +68,19 @@ class Content:
         nonzeros, parts = 0, self.dense_blocks()
         if sparse:
             csr = self.sparse
-            nonzeros, parts = csr.nnz, iter((csr.indptr.astype("<i8"), csr.data[:csr.nnz], csr.indices[:csr.nnz].astype("<i4")))
+            nonzeros, parts = (
+                csr.nnz,
+                iter((csr.indptr.astype("<i8"), csr.data[: csr.nnz], csr.indices[: csr.nnz].astype("<i4"))),
+            )
         for part in parts:
             chunk = np.ascontiguousarray(part).reshape(-1).view(np.uint8).data
             digest.update(chunk)
             keep(chunk)
             nonzeros += 0 if sparse else int(np.count_nonzero(part != 0))
-        return {"hash": digest.hexdigest(), "shape": [rows, columns], "nnz": int(nonzeros), "dtype": str(self.dtype),
-                "sparse": sparse}
+        return {
+            "hash": digest.hexdigest(),
+            "shape": [rows, columns],
+            "nnz": int(nonzeros),
+            "dtype": str(self.dtype),
+            "sparse": sparse,
+        }

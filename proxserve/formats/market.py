@@ -26,11 +26,15 @@ def read_market(lines: Lines, options: ReadOptions) -> Content:
         raise InvalidInput(f"line {at}: the matrix holds complex numbers; only real numbers are accepted")
     known = field in ("real", "double", "integer", "pattern") and layout in ("coordinate", "array")
     if not (known and kind == "matrix" and symmetry in _MIRROR and body):
-        raise InvalidInput(f"line {at}: expected '%%MatrixMarket matrix coordinate|array FIELD SYMMETRY', then the sizes")
+        raise InvalidInput(
+            f"line {at}: expected '%%MatrixMarket matrix coordinate|array FIELD SYMMETRY', then the sizes"
+        )
     (at, sizes), mirror, sparse = body[0], _MIRROR[symmetry], layout == "coordinate"
     if len(sizes.split()) != 2 + sparse:
         raise InvalidInput(f"line {at}: expected rows, columns{' and entries' if sparse else ''}, not {sizes!r:.60}")
-    rows, columns, *declared = (whole_number(word, at, int(k < 2), math.inf, "a size") for k, word in enumerate(sizes.split()))
+    rows, columns, *declared = (
+        whole_number(word, at, int(k < 2), math.inf, "a size") for k, word in enumerate(sizes.split())
+    )
     if mirror and rows != columns:
         raise InvalidInput(f"line {at}: a {symmetry} matrix must be square, not {rows} by {columns}")
     count = declared[0] if sparse else rows * (rows + mirror) // 2 if mirror else rows * columns

@@ -20,7 +20,11 @@ _COMPRESSED = 15
 
 
 def is_matlab(head: bytes) -> bool:
-    return is_hdf5(head) or (head[126:128] in (b"IM", b"MI") and head[124:126] in (b"\0\1", b"\1\0")) or _is_version_4(head)
+    return (
+        is_hdf5(head)
+        or (head[126:128] in (b"IM", b"MI") and head[124:126] in (b"\0\1", b"\1\0"))
+        or _is_version_4(head)
+    )
 
 
 def is_hdf5(head: bytes) -> bool:
@@ -71,7 +75,9 @@ def read_matlab(path: Path, head: bytes, options: ReadOptions) -> Content:
     shape, kind = listing[name]
     if name not in numeric:
         raise InvalidInput(f"variable {name!r:.60} is a {kind}, not a numeric matrix")
-    options.limits.check_shape(shape, 0 if kind in ("sparse", "logical") else 4 * math.prod(shape), f"variable {name!r:.60}")
+    options.limits.check_shape(
+        shape, 0 if kind in ("sparse", "logical") else 4 * math.prod(shape), f"variable {name!r:.60}"
+    )
     value = native(scipy.io.loadmat(path, appendmat=False, variable_names=[name])[name])
     if value.dtype.kind != "c":  # MATLAB saves whole numbers in a smaller type than their class
         value = value.astype(np.float32 if kind == "single" else np.float64, copy=False)
@@ -101,7 +107,9 @@ def _read_hdf5(path: Path, options: ReadOptions) -> Content:
             kind = item.attrs.get("MATLAB_class", b"")
             if (kind.decode() if isinstance(kind, bytes) else kind) in _NUMERIC and "MATLAB_empty" not in item.attrs:
                 sparse = "MATLAB_sparse" in item.attrs
-                shapes[name] = (int(item.attrs["MATLAB_sparse"]), len(member(item, "jc")) - 1) if sparse else item.shape[::-1]
+                shapes[name] = (
+                    (int(item.attrs["MATLAB_sparse"]), len(member(item, "jc")) - 1) if sparse else item.shape[::-1]
+                )
         name, skipped = options.pick(_candidates(shapes), list(items))
         if name not in shapes:
             raise InvalidInput(f"variable {name!r:.60} is not a numeric MATLAB matrix")

@@ -18,7 +18,9 @@ from proxserve.solver.arrays import check_shape, stored_type
 
 def _header(file: IO[bytes], what: str) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     version = npy_format.read_magic(file)
-    shape, fortran, dtype = (npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0)(file)
+    shape, fortran, dtype = (
+        npy_format.read_array_header_1_0 if version == (1, 0) else npy_format.read_array_header_2_0
+    )(file)
     if dtype.hasobject:
         raise InvalidInput(f"{what} holds pickled Python objects, which are never read; save a numeric array")
     return shape, fortran, dtype
@@ -57,7 +59,9 @@ def read_npy(path: Path, options: ReadOptions) -> Content:
 
 def read_npz(path: Path, options: ReadOptions) -> Content:
     with zipfile.ZipFile(path) as archive:
-        members = {item.filename.removesuffix(".npy"): item for item in archive.infolist() if item.filename.endswith(".npy")}
+        members = {
+            item.filename.removesuffix(".npy"): item for item in archive.infolist() if item.filename.endswith(".npy")
+        }
         if not members:
             raise InvalidInput("the file is a zip archive with no NumPy arrays in it; save a spreadsheet as CSV")
         options.limits.check_expanded(sum(item.file_size for item in members.values()), "the .npz file")
@@ -87,14 +91,23 @@ def _sparse(load: Any, has_coords: bool, options: ReadOptions) -> Any:
     options.limits.check_shape(shape, 0, "the .npz file")
     values = load("data")
     values = values.astype(stored_type(values.dtype, "the .npz file"), copy=False)
-    parts = {"csr": ("indices", "indptr"), "csc": ("indices", "indptr"), "bsr": ("indices", "indptr"),
-             "coo": ("coords",) if has_coords else ("row", "col"), "dia": ("offsets",)}.get(layout)
+    parts = {
+        "csr": ("indices", "indptr"),
+        "csc": ("indices", "indptr"),
+        "bsr": ("indices", "indptr"),
+        "coo": ("coords",) if has_coords else ("row", "col"),
+        "dia": ("offsets",),
+    }.get(layout)
     if parts is None:
         raise InvalidInput(f"the .npz file has the unknown sparse format {layout!r:.20}")
     indices = [load(part) for part in parts]
     if any(part.dtype.kind not in "iu" for part in indices):
         raise InvalidInput("the .npz file has broken sparse indices: they are not integers")
-    if parts[-1] == "indptr" and indices[1].size and (indices[1].flat[-1] != len(values) or (np.diff(indices[1].astype(np.int64)) < 0).any()):
+    if (
+        parts[-1] == "indptr"
+        and indices[1].size
+        and (indices[1].flat[-1] != len(values) or (np.diff(indices[1].astype(np.int64)) < 0).any())
+    ):
         raise InvalidInput(f"the .npz file has broken sparse indices: indptr must rise to its {len(values)} values")
     if layout == "coo":
         indices = [tuple(indices[0] if has_coords else indices)]

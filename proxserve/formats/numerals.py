@@ -42,8 +42,10 @@ def decimal_mark(rows: Iterable[tuple[int, list[str]]], delimiter: str | None) -
                 doubt = (line, cell, last)
     if doubt:
         line, cell, mark = doubt
-        raise InvalidInput(f"line {line}: {cell!r} may be {cell.replace(',', '.')} or {cell.replace(mark, '')}; "
-                           "say which mark is the decimal one with ?decimal=point or ?decimal=comma")
+        raise InvalidInput(
+            f"line {line}: {cell!r} may be {cell.replace(',', '.')} or {cell.replace(mark, '')}; "
+            "say which mark is the decimal one with ?decimal=point or ?decimal=comma"
+        )
     return "."
 
 

@@ -65,12 +65,20 @@ def read_mps(lines: Lines, scratch: Path) -> Program:
     _check_mps_numbers(lines)
     (path := scratch / "problem.mps").write_text("".join(f"{text}\n" for _, text in lines), "utf-8")
     reader = highspy.Highs()
-    for option, value in {"log_to_console": False, "log_file": str(scratch / "log"), "small_matrix_value": 1e-12}.items():
+    for option, value in {
+        "log_to_console": False,
+        "log_file": str(scratch / "log"),
+        "small_matrix_value": 1e-12,
+    }.items():
         reader.setOptionValue(option, value)
     failed = reader.readModel(str(path)) == highspy.HighsStatus.kError
-    complaints = re.findall(r"(?m)^(?:ERROR: *(.*)|WARNING: *(.*not defined.*))$", (scratch / "log").read_text("utf-8", "replace"))
+    complaints = re.findall(
+        r"(?m)^(?:ERROR: *(.*)|WARNING: *(.*not defined.*))$", (scratch / "log").read_text("utf-8", "replace")
+    )
     if failed or complaints:
-        raise InvalidInput(f"the MPS file is broken: {''.join(complaints[0]) if complaints else 'its reader gave no cause'}")
+        raise InvalidInput(
+            f"the MPS file is broken: {''.join(complaints[0]) if complaints else 'its reader gave no cause'}"
+        )
     model = reader.getModel()
     lp, hessian = model.lp_, model.hessian_
     if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):
@@ -98,8 +106,16 @@ def read_mat_program(path: Path) -> Program | None:
     data = scipy.io.loadmat(path, appendmat=False)
     if {"P", "q", "A", "l", "u"} <= data.keys():
         offset = float(_flat(data.get("r", 0))[0])
-        return Program(_two_sided(_sparse(data["A"]), _flat(data["l"]), _flat(data["u"]), c=_flat(data["q"]),
-                                  P=_sparse(data["P"]), offset=offset))
+        return Program(
+            _two_sided(
+                _sparse(data["A"]),
+                _flat(data["l"]),
+                _flat(data["u"]),
+                c=_flat(data["q"]),
+                P=_sparse(data["P"]),
+                offset=offset,
+            )
+        )
     if "K" not in data:
         return None
     if missing := [name for name in ("b", "c") if name not in data] + ["A"] * ({"A", "At"}.isdisjoint(data)):
@@ -115,11 +131,19 @@ def read_mat_program(path: Path) -> Program | None:
     if At.shape != (len(c), len(b)) or plain + sum(rotated) + sum(side**2 for side in psd) != len(c):
         raise InvalidInput(f"the sizes of A {At.shape[::-1]}, b ({len(b)}), c ({len(c)}) and K do not agree")
     turn = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
-    blocks = [sp.eye_array(plain), *(sp.block_diag([turn, sp.eye_array(size - 2)]) for size in rotated), *map(_pack, psd)]
+    blocks = [
+        sp.eye_array(plain),
+        *(sp.block_diag([turn, sp.eye_array(size - 2)]) for size in rotated),
+        *map(_pack, psd),
+    ]
     layout = sp.block_diag(blocks, "csr")
     cones = {"zero": sum(free), "nonneg": sum(linear), "soc": soc + rotated, "psd": psd}
-    return Program({"matrix": layout @ At, "b": layout @ c, "c": -b, "cones": cones}, -1.0, True,
-                   "solved as its dual: x is SeDuMi's y, and y is SeDuMi's x in Proxserve's cone layout")
+    return Program(
+        {"matrix": layout @ At, "b": layout @ c, "c": -b, "cones": cones},
+        -1.0,
+        True,
+        "solved as its dual: x is SeDuMi's y, and y is SeDuMi's x in Proxserve's cone layout",
+    )
 
 
 def _pack(side: int) -> Any:
@@ -132,18 +156,27 @@ def _pack(side: int) -> Any:
 
 def read_sdpa(lines: Lines, limits: Limits) -> Program:
     """minimize c'x, subject to sum x_i F_i - F_0 being positive semidefinite."""
-    rows = [(line, re.sub(r"[{}(),]", " ", text.partition("=")[0]).split()) for line, text in lines if text.lstrip()[0] not in '"*']
+    rows = [
+        (line, re.sub(r"[{}(),]", " ", text.partition("=")[0]).split())
+        for line, text in lines
+        if text.lstrip()[0] not in '"*'
+    ]
     rows = [row for row in rows if row[1]]
     if len(rows) < 4:
         raise InvalidInput("an SDPA file needs its counts, block sizes and costs, and then its entries")
     n, count = (whole_number(words[0], line, 1, limits.max_dimension, "a count") for line, words in rows[:2])
-    sizes = [whole_number(word, rows[2][0], -limits.max_dimension, limits.max_dimension, "a block size") for word in rows[2][1][:count]]
+    sizes = [
+        whole_number(word, rows[2][0], -limits.max_dimension, limits.max_dimension, "a block size")
+        for word in rows[2][1][:count]
+    ]
     c, at = [], 3
     while len(c) < n and at < len(rows):
         c += [finite_number(word, rows[at][0]) for word in rows[at][1]]
         at += 1
     if len(sizes) != count or len(c) != n:
-        raise InvalidInput(f"line {rows[at - 1][0]}: expected {count} block sizes and {n} costs, found {len(sizes)} and {len(c)}")
+        raise InvalidInput(
+            f"line {rows[at - 1][0]}: expected {count} block sizes and {n} costs, found {len(sizes)} and {len(c)}"
+        )
     starts, end = {}, 0
     for block in sorted(range(count), key=lambda block: sizes[block] > 0):  # diagonal blocks are linear rows
         starts[block], end = end, end + (sizes[block] * (sizes[block] + 1) // 2 if sizes[block] > 0 else -sizes[block])
@@ -151,8 +184,13 @@ def read_sdpa(lines: Lines, limits: Limits) -> Program:
     entries = {}
     for line, words in rows[at:]:
         if len(words) != 5:
-            raise InvalidInput(f"line {line}: expected matrix, block, row, column and value, found {len(words)} numbers")
-        matrix, block = whole_number(words[0], line, 0, n, "the matrix"), whole_number(words[1], line, 1, count, "the block") - 1
+            raise InvalidInput(
+                f"line {line}: expected matrix, block, row, column and value, found {len(words)} numbers"
+            )
+        matrix, block = (
+            whole_number(words[0], line, 0, n, "the matrix"),
+            whole_number(words[1], line, 1, count, "the block") - 1,
+        )
         j, i = sorted(whole_number(word, line, 1, abs(sizes[block]), "the row or column") - 1 for word in words[2:4])
         if sizes[block] < 0 and i != j:
             raise InvalidInput(f"line {line}: block {block + 1} is diagonal, but this entry is off its diagonal")

@@ -93,22 +93,36 @@ def _fill(target: np.ndarray, cells: list[str], row: _Row, mark: str, first: int
 
 def _delimiter(lines: Lines, options: ReadOptions) -> str | None:
     """The one that splits most of a sample of lines into numbers. None is any white space."""
-    sample = [text[:2000] for _, text in lines[::max(1, len(lines) // 40)]]
+    sample = [text[:2000] for _, text in lines[:: max(1, len(lines) // 40)]]
 
     def share(delimiter: str | None) -> float:
         split = [re.sub('"[^"]*"', "0", text).split(delimiter) for text in sample]
-        clean = [[looks_numeric(cell.strip()) and not (delimiter == "," and " " in cell.strip()) for cell in cells[1:] if cell.strip()]
-                 for cells in split]
+        clean = [
+            [
+                looks_numeric(cell.strip()) and not (delimiter == "," and " " in cell.strip())
+                for cell in cells[1:]
+                if cell.strip()
+            ]
+            for cells in split
+        ]
         return sum(sum(flags) / len(flags) for flags in clean if flags)
 
     choices = ["\t", ";", "|", None] if options.decimal == "comma" else ["\t", ";", "|", ",", None]
     best = max(choices, key=share)
-    if best == "," and len(lines) > 1 and is_label(lines[0][1]) and len(lines[0][1].split()) == 1 and "," not in lines[0][1]:
+    if (
+        best == ","
+        and len(lines) > 1
+        and is_label(lines[0][1])
+        and len(lines[0][1].split()) == 1
+        and "," not in lines[0][1]
+    ):
         pairs = all(re.fullmatch(r"[+-]?\d+(,\d+)?", text.strip()) for _, text in lines[1:])
         if pairs and not options.decimal:
-            raise InvalidInput(f"line {lines[1][0]}: this may be two columns under a title, or one with decimal commas; "
-                               "say which with ?decimal=point or ?decimal=comma")
-    return best if share(best) else ","  if any('"' in text for text in sample) else "\t"
+            raise InvalidInput(
+                f"line {lines[1][0]}: this may be two columns under a title, or one with decimal commas; "
+                "say which with ?decimal=point or ?decimal=comma"
+            )
+    return best if share(best) else "," if any('"' in text for text in sample) else "\t"
 
 
 def _counts_up(cells: list[str]) -> bool:
@@ -121,7 +135,7 @@ def _all_fractional(cells: list[str]) -> bool:
 
 def _split_heading(rows: list[_Row], options: ReadOptions, skipped: list[str]) -> tuple[list[str] | None, list[_Row]]:
     """The header's cells, if there is one, and the rows of data."""
-    width = len(rows[len(rows) // 2:][-2:][0].cells()) if rows else 0
+    width = len(rows[len(rows) // 2 :][-2:][0].cells()) if rows else 0
     top = 0
     for row in rows:
         cells = row.cells()
@@ -137,7 +151,9 @@ def _split_heading(rows: list[_Row], options: ReadOptions, skipped: list[str]) -
     header = heading[-1].cells() if heading and len(heading[-1].cells()) >= max(width - 1, min(width, 2)) else None
     if header is None and len(rows) > 1 and _numeric_header(rows[0], rows[1].cells(), options):
         header, heading, rows = rows[0].cells(), [*heading, rows[0]], rows[1:]
-    skipped += [f"line {row.line}: {'the header' if header and row is heading[-1] else 'a title'}" for row in heading[-20:]]
+    skipped += [
+        f"line {row.line}: {'the header' if header and row is heading[-1] else 'a title'}" for row in heading[-20:]
+    ]
     return header, rows
 
 
@@ -150,29 +166,44 @@ def _numeric_header(row: _Row, below: list[str], options: ReadOptions) -> bool:
         return _counts_up(cells[1:]) or below[0] in ("0", "1") or is_label(below[0])
     if is_label(cells[0]) and _counts_up(cells[1:]) and (_INDEX_NAME.fullmatch(cells[0]) or not is_label(below[0])):
         return True
-    body = cells[is_label(cells[0]):]
-    if len(body) > 1 and _counts_up(body) and (body[0] == "0" or len(body) > 2) and _all_fractional(below[-len(body):]):
-        raise InvalidInput(f"line {row.line} counts up, so it may be column numbers or data; "
-                           "say which with ?header=true or ?header=false")
+    body = cells[is_label(cells[0]) :]
+    if (
+        len(body) > 1
+        and _counts_up(body)
+        and (body[0] == "0" or len(body) > 2)
+        and _all_fractional(below[-len(body) :])
+    ):
+        raise InvalidInput(
+            f"line {row.line} counts up, so it may be column numbers or data; "
+            "say which with ?header=true or ?header=false"
+        )
     return False
 
 
-def _has_index(header: list[str] | None, rows: list[_Row], width: int, options: ReadOptions, skipped: list[str]) -> bool:
+def _has_index(
+    header: list[str] | None, rows: list[_Row], width: int, options: ReadOptions, skipped: list[str]
+) -> bool:
     found = options.index
     if found is None:
-        column = [_Row(row.line, row.text[:500].rsplit('"', row.text[:500].count('"') % 2)[0], row.delimiter).cells()[:1]
-                  for row in rows]
+        column = [
+            _Row(row.line, row.text[:500].rsplit('"', row.text[:500].count('"') % 2)[0], row.delimiter).cells()[:1]
+            for row in rows
+        ]
         firsts = [cells[0] if cells else "" for cells in column]
         for row, label in zip(rows, firsts, strict=True):
             if label.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
-                raise InvalidInput(f"line {row.line}: {label!r} looks like a row of totals; remove it, or pass ?index=true")
+                raise InvalidInput(
+                    f"line {row.line}: {label!r} looks like a row of totals; remove it, or pass ?index=true"
+                )
         whole = all(cell.isdigit() for cell in firsts) and len(set(firsts)) == len(firsts)
         named = header is not None and (len(header) == width - 1 or _INDEX_NAME.fullmatch(header[0]) is not None)
         found = width > 1 and (all(map(is_label, firsts)) or (named and whole))
         if not found and width > 1 and len(rows) > 2 and _counts_up(firsts):
             if header is None and _all_fractional(rows[0].cells()[1:] + rows[-1].cells()[1:]):
-                raise InvalidInput(f"line {rows[0].line}: column 1 counts up, so it may be row numbers or data; "
-                                   "say which with ?index=true or ?index=false")
+                raise InvalidInput(
+                    f"line {rows[0].line}: column 1 counts up, so it may be row numbers or data; "
+                    "say which with ?index=true or ?index=false"
+                )
             if header is not None:
                 skipped.append("nothing of column 1, which counts up; pass ?index=true if it is row numbers")
     if found:

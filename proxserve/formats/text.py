@@ -7,7 +7,9 @@ import re
 from proxserve.errors import InvalidInput
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""})
@@ -26,7 +28,9 @@ def decode(data: bytes) -> str:
         text = "\0" if encoding else data.decode("cp1252", "replace")
     text = text.rstrip("\x1a")
     if _CONTROL.search(text):
-        raise InvalidInput("the file is binary, in no known format; use .npy, .npz, .mat, Matrix Market or a text table")
+        raise InvalidInput(
+            "the file is binary, in no known format; use .npy, .npz, .mat, Matrix Market or a text table"
+        )
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 

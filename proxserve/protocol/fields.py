@@ -51,7 +51,9 @@ Parameter = Annotated[
     Any, PlainValidator(lambda value: _parameter(value)), WithJsonSchema({"anyOf": [_NUMBER, _list_of(_NUMBER)]})
 ]
 Bound = Annotated[
-    Any, PlainValidator(lambda value: _parameter(value, True)), WithJsonSchema({"anyOf": [_NULLABLE, _list_of(_NULLABLE)]})
+    Any,
+    PlainValidator(lambda value: _parameter(value, True)),
+    WithJsonSchema({"anyOf": [_NULLABLE, _list_of(_NULLABLE)]}),
 ]
 Name = Annotated[str, StringConstraints(min_length=1, max_length=200)]
 Hash = Annotated[str, StringConstraints(pattern="^[0-9a-f]{64}$")]

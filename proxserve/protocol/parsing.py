@@ -38,12 +38,18 @@ def load_json(body: bytes, deepest: int = 64, what: str = "the request") -> Any:
 
 
 def describe(error: ErrorDetails) -> str:
-    path = "".join(
-        f"[{part}]" if isinstance(part, int) else f".{part:.80}"
-        for part in error["loc"] if not str(part).startswith("<")
-    ).lstrip(".") or "the request"
+    path = (
+        "".join(
+            f"[{part}]" if isinstance(part, int) else f".{part:.80}"
+            for part in error["loc"]
+            if not str(part).startswith("<")
+        ).lstrip(".")
+        or "the request"
+    )
     wording = {
-        "missing": "is required", "extra_forbidden": "is not a known field", "model_type": "must be an object",
+        "missing": "is required",
+        "extra_forbidden": "is not a known field",
+        "model_type": "must be an object",
         "string_pattern_mismatch": "must be 64 hexadecimal digits in lower case",
     }
     message = wording.get(error["type"]) or re.sub(r"^\w+ should", "must", error["msg"].removeprefix("Value error, "))

@@ -31,10 +31,14 @@ def _matrix_kind(value: Any) -> str | None:
 
 
 MatrixSource = Annotated[
-    Annotated[StoredMatrix, Tag("<stored>")] | Annotated[Triplets, Tag("<triplets>")]
+    Annotated[StoredMatrix, Tag("<stored>")]
+    | Annotated[Triplets, Tag("<triplets>")]
     | Annotated[list[Vector], Tag("<rows>")],
-    Discriminator(_matrix_kind, custom_error_type="matrix",
-                  custom_error_message='must be {"hash": ...}, a list of rows, or triplets'),
+    Discriminator(
+        _matrix_kind,
+        custom_error_type="matrix",
+        custom_error_message='must be {"hash": ...}, a list of rows, or triplets',
+    ),
 ]
 
 
@@ -76,7 +80,8 @@ class SolveSettings(Strict):
     rel_tol: float = Field(_DEFAULT.rel_tol, gt=0, lt=1)
     abs_tol: float = Field(_DEFAULT.abs_tol, ge=0)
     max_iter: Annotated[int, BeforeValidator(lambda n: int(n) if type(n) is float and n.is_integer() else n)] = Field(
-        _DEFAULT.max_iter, ge=1, le=10**15)
+        _DEFAULT.max_iter, ge=1, le=10**15
+    )
     time_limit: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds.")
     rho: float | None = Field(None, gt=0)
     adaptive_rho: bool = True

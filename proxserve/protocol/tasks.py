@@ -29,8 +29,12 @@ def inline_matrix(source: Any, field: str, limits: Limits) -> Matrix:
         at = getattr(source, name)
         if len(at) != len(source.values):
             raise InvalidInput(f"{field}.{name} has {len(at)} entries but {field}.values has {len(source.values)}")
-        require((at >= 0) & (at < size) & (at == np.floor(at)), at, f"{field}.{name}",
-                f"must be a whole number from 0 to {size - 1}")
+        require(
+            (at >= 0) & (at < size) & (at == np.floor(at)),
+            at,
+            f"{field}.{name}",
+            f"must be a whole number from 0 to {size - 1}",
+        )
     places = (source.rows.astype(np.int64), source.cols.astype(np.int64))
     return canonical_matrix(sp.coo_array((finite(source.values, f"{field}.values"), places), source.shape), field)
 
@@ -56,7 +60,9 @@ class Task:
         if start.pop("job", None) and start:
             raise InvalidInput("warm_start has both a job and vectors; give one or the other")
         if foreign := set(start) - allowed:
-            raise InvalidInput(f"warm_start.{min(foreign)} belongs to the other form; give {', '.join(sorted(allowed))}")
+            raise InvalidInput(
+                f"warm_start.{min(foreign)} belongs to the other form; give {', '.join(sorted(allowed))}"
+            )
         warm = WarmStart(**start).check(*shape) if start else None
         return Task(problem.check(*shape), Settings(**request.settings.given()), shape, warm)
 
@@ -96,7 +102,9 @@ class Task:
     def from_data(data: dict[str, Any]) -> "Task":
         fields, problem = data["problem"], None
         if "cones" in fields:
-            cones = {name: tuple(value) if isinstance(value, list) else value for name, value in fields["cones"].items()}
+            cones = {
+                name: tuple(value) if isinstance(value, list) else value for name, value in fields["cones"].items()
+            }
             problem = ConeProblem(**fields | {"cones": Cones(**cones)})
         else:
             sides = {side: [Term(**term) for term in fields[side]] for side in "fg"}
@@ -111,7 +119,9 @@ def _changed_terms(terms: list[Term], entries: list[requests.TermChange], size: 
     for k, entry in enumerate(entries):
         if (at := places.get(entry.name)) is None:
             known = ", ".join(map(repr, list(places)[:20])) or "none"
-            raise InvalidInput(f"{side}[{k}].name {entry.name!r} is no term of the job's {side}; its names are: {known}")
+            raise InvalidInput(
+                f"{side}[{k}].name {entry.name!r} is no term of the job's {side}; its names are: {known}"
+            )
         if at in labels:
             raise InvalidInput(f"{side}[{k}] changes {entry.name!r} a second time")
         given, labels[at] = entry.given(), f"{side}[{k}]"

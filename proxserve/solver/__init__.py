@@ -14,7 +14,16 @@ if TYPE_CHECKING:
     from proxserve.solver.api import Solver, solve
 
 __all__ = [
-    "ConeProblem", "Cones", "GraphProblem", "Progress", "Result", "Settings", "Solver", "Term", "WarmStart", "solve",
+    "ConeProblem",
+    "Cones",
+    "GraphProblem",
+    "Progress",
+    "Result",
+    "Settings",
+    "Solver",
+    "Term",
+    "WarmStart",
+    "solve",
 ]
 
 

@@ -56,8 +56,13 @@ class Solver:
         self._prepared.clear()
 
     def solve(
-        self, problem: Problem, settings: Settings | None = None, warm_start: WarmStart | Result | None = None,
-        monitor: Monitor | None = None, *, checked: bool = False,
+        self,
+        problem: Problem,
+        settings: Settings | None = None,
+        warm_start: WarmStart | Result | None = None,
+        monitor: Monitor | None = None,
+        *,
+        checked: bool = False,
     ) -> Result:
         """`monitor` is called about ten times a second. `checked` says that `problem` comes from its `check`."""
         settings = settings or Settings()
@@ -81,13 +86,22 @@ class Solver:
         verdict, elapsed = outcome.verdict, time.perf_counter() - watch.began
         objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(outcome.status, verdict.objective)
         return Result(
-            outcome.status, objective, _vectors(model, problem, outcome), verdict.primal, verdict.dual, verdict.gap,
-            iterations=watch.iterations, newton_steps=watch.newton_steps,
-            factorization="cached" if engine.began_cached else "computed", refactorizations=watch.factorizations,
+            outcome.status,
+            objective,
+            _vectors(model, problem, outcome),
+            verdict.primal,
+            verdict.dual,
+            verdict.gap,
+            iterations=watch.iterations,
+            newton_steps=watch.newton_steps,
+            factorization="cached" if engine.began_cached else "computed",
+            refactorizations=watch.factorizations,
             warm_started=warm is not None and any(v is not None for v in (warm.x, warm.nu, warm.y)),
-            device=self._backend.name, projector="indirect" if engine.prepared.kind == "cg" else "direct",
+            device=self._backend.name,
+            projector="indirect" if engine.prepared.kind == "cg" else "direct",
             precision=engine.prepared.precision,
-            timings={"setup": watch.setup_seconds, "solve": elapsed - watch.setup_seconds}, rho=outcome.rho, 
+            timings={"setup": watch.setup_seconds, "solve": elapsed - watch.setup_seconds},
+            rho=outcome.rho,
             rows=engine.prepared.matrix.rows,
         )
 

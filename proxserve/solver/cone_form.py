@@ -17,9 +17,9 @@ def cone_model(A: HostMatrix, P: HostMatrix | None, problem: ConeProblem) -> Mod
     table[:n, D] = problem.c
     rows = table[n:]
     rows[:, B] = b
-    rows[:cones.zero, LOWER] = b[:cones.zero]
-    rows[:cones.linear_rows, UPPER] = b[:cones.linear_rows]
-    unbounded = cones.zero + np.flatnonzero(b[cones.zero:cones.linear_rows] >= NO_BOUND)
+    rows[: cones.zero, LOWER] = b[: cones.zero]
+    rows[: cones.linear_rows, UPPER] = b[: cones.linear_rows]
+    unbounded = cones.zero + np.flatnonzero(b[cones.zero : cones.linear_rows] >= NO_BOUND)
     rows[unbounded] = FREE
     return Model(A, table, problem.offset, P, cones)
 
@@ -38,6 +38,9 @@ def starting_point(model: Model, warm: WarmStart | None) -> Point | None:
     s = onto_cones(model.cones, model.b - Ax)
     if warm.s is not None:
         earlier = onto_cones(model.cones, warm.s)
-        if np.linalg.norm((model.b - Ax - earlier)[bounded]) <= 10 * np.linalg.norm((model.b - Ax - s)[bounded]) + 1e-300:
+        if (
+            np.linalg.norm((model.b - Ax - earlier)[bounded])
+            <= 10 * np.linalg.norm((model.b - Ax - s)[bounded]) + 1e-300
+        ):
             s = earlier
     return Point(np.concatenate([x, np.where(bounded, model.b - s, Ax)]), np.concatenate([np.zeros(n), y]))

@@ -29,14 +29,15 @@ class ConeProjection:
         self._backend = backend
         starts = np.cumsum([0, *cones.block_sizes], dtype=np.int64)
         self.size = int(starts[-1])
-        self._socs, self._soc_starts = len(cones.soc), backend.upload(starts[:len(cones.soc) + 1].copy())
-        sides, psd_starts = np.array(cones.psd), starts[len(cones.soc):len(cones.soc) + len(cones.psd)]
+        self._socs, self._soc_starts = len(cones.soc), backend.upload(starts[: len(cones.soc) + 1].copy())
+        sides, psd_starts = np.array(cones.psd), starts[len(cones.soc) : len(cones.soc) + len(cones.psd)]
         self._psd = []
         for side in sorted(set(cones.psd)):
             layout, weight = triangle_layout(side)
             index = (psd_starts[sides == side, None] + layout.ravel()).ravel()
-            self._psd.append((side, len(index), backend.upload(index), backend.upload(weight.ravel()),
-                              backend.zeros(len(index))))
+            self._psd.append(
+                (side, len(index), backend.upload(index), backend.upload(weight.ravel()), backend.zeros(len(index)))
+            )
         exponents = triple_exponents(cones)
         self._triples, self._exponents = len(exponents), backend.upload(exponents)
 
@@ -48,14 +49,14 @@ class ConeProjection:
             launch(kernels.unpack_symmetric, count, s, index, weight, side * side, matrices)
             launch(kernels.rebuild_positive, count, *self._backend.eigh(matrices, side), side, index, weight, s)
         if self._triples:
-            launch(kernels.project_triples, self._triples, self._exponents, s[self.size - 3 * self._triples:])
+            launch(kernels.project_triples, self._triples, self._exponents, s[self.size - 3 * self._triples :])
 
 
 def onto_cones(cones: Cones, v: Floats, dual: bool = False) -> Floats:
     """The projection of a whole host vector onto K, or onto its dual."""
     s = -v if dual else v.copy()
-    s[:cones.zero] = 0
-    np.maximum(s[cones.zero:cones.linear_rows], 0, out=s[cones.zero:cones.linear_rows])
+    s[: cones.zero] = 0
+    np.maximum(s[cones.zero : cones.linear_rows], 0, out=s[cones.zero : cones.linear_rows])
     if len(s) > cones.linear_rows:
-        ConeProjection(cones, CPU).project(s[cones.linear_rows:])
+        ConeProjection(cones, CPU).project(s[cones.linear_rows :])
     return v + s if dual else s

@@ -37,7 +37,11 @@ def _classify(table: Floats, empty: np.ndarray, kinds: np.ndarray) -> None:
     for i in range(len(kinds)):
         at = i * WIDTH
         low, high = table[at + LOWER], table[at + UPPER]
-        if empty[i] and low <= 0.0 <= high and np.isfinite(value(table, at, 0.0) + nearest_subgradient(table, at, 0.0, 0.0)):
+        if (
+            empty[i]
+            and low <= 0.0 <= high
+            and np.isfinite(value(table, at, 0.0) + nearest_subgradient(table, at, 0.0, 0.0))
+        ):
             kinds[i] = CONSTANT_SLOPE
         elif table[at + H] != LINEAR or table[at + E] > 0.0 or low == high:
             kinds[i] = CURVED
@@ -99,7 +103,7 @@ class Fold:
 class Folder:
     def __init__(self, whole: Model, sums: RowSums) -> None:
         self.whole, self._sums = whole, sums
-        self.row_table = whole.table[whole.columns:]
+        self.row_table = whole.table[whole.columns :]
         self.kinds = np.empty(len(self.row_table), np.int8)
         _classify(self.row_table.ravel(), whole.A.empty_rows, self.kinds)
 

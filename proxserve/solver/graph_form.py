@@ -83,7 +83,7 @@ class GraphSolve:
             reduced = reduced or self._engine.solve(fold.model, settings, start, rho)
             if fold.model is whole:
                 return reduced
-            outcome = self._expand(whole, fold, reduced, whole.A.dot(reduced.point.t[:self._n]), self._settings)
+            outcome = self._expand(whole, fold, reduced, whole.A.dot(reduced.point.t[: self._n]), self._settings)
             if outcome.status != "max_iter" or reduced.status != "solved":
                 return outcome
             if settings.rel_tol < 1e-3 * self._settings.rel_tol:
@@ -95,8 +95,10 @@ class GraphSolve:
     ) -> Outcome:
         """The point and verdict of `whole`. `y` is A x with the folded rows held on their pieces."""
         n, kept = self._n, fold.rows + self._n
-        point = Point(np.concatenate([reduced.point.t[:n], Ax if y is None else y]),
-                      np.concatenate([reduced.point.dual[:n], fold.slopes]))
+        point = Point(
+            np.concatenate([reduced.point.t[:n], Ax if y is None else y]),
+            np.concatenate([reduced.point.dual[:n], fold.slopes]),
+        )
         t, nu = reduced.point.t[n:].copy(), reduced.point.dual[n:].copy()
         if y is not None:  # a steepened kink allows duals that the row itself does not
             CPU.launch(separable.settle, len(t), whole.table[kept].ravel(), t, nu)
@@ -106,7 +108,8 @@ class GraphSolve:
         product = np.concatenate([fold.model.A.transposed_dot(nu) + fold.shift, Ax])
         sizes = data_sizes(fold.model, reduced.natural)
         verdict = Judge(CPU, whole, whole.table.ravel(), natural, settings, sizes).measure(
-            point.t, point.dual, product, np.zeros(n))
+            point.t, point.dual, product, np.zeros(n)
+        )
         status, ray = reduced.status, reduced.ray
         if status in ("solved", "max_iter"):
             status = "solved" if verdict.solved else "max_iter"
@@ -134,7 +137,10 @@ class GraphSolve:
             if fold is None:
                 y = start.t[n:]
                 distance = working.distance(y)
-                fold, rows = working.fold(working.choose(distance, horizon) if rows is None else rows, y, distance), None
+                fold, rows = (
+                    working.fold(working.choose(distance, horizon) if rows is None else rows, y, distance),
+                    None,
+                )
             reduced = engine.solve(fold.model, inner, _restrict(start, n, fold.rows), rho, most)
             Ax = whole.A.dot(reduced.point.t[:n])
             held = working.on_piece(Ax, y)

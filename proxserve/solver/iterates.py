@@ -69,8 +69,9 @@ class Iterates:
     def begin(self, rho: float) -> bool:
         """Start from the placed point, whose mu a measurement has set. Returns whether rho took a factorization."""
         self.rho = rho
-        self.backend.launch(iteration.start, self._size, self.table, self._unit, self.t, self.dual, 1 / rho,
-                            self.w, self.z)
+        self.backend.launch(
+            iteration.start, self._size, self.table, self._unit, self.t, self.dual, 1 / rho, self.w, self.z
+        )
         self._project_cones()
         self.drop_anchor()
         refactored = self._projection.set_rho(rho)
@@ -80,7 +81,7 @@ class Iterates:
     def _project_cones(self) -> None:
         if self._cones:
             count = self._cones.size
-            w, z = self.w[self._size - count:], self.z[self._size - count:]
+            w, z = self.w[self._size - count :], self.z[self._size - count :]
             self.backend.launch(iteration.combine, count, 1.0, self._apex, -1.0, w, z)
             self._cones.project(z)
             self.backend.launch(iteration.combine, count, 1.0, self._apex, -1.0, z, z)
@@ -90,8 +91,22 @@ class Iterates:
         launch, size = self.backend.launch, self._size
         launch(iteration.reflect, size, self.w, self.z, self._reflected)
         self._projection.project(self._reflected, self._projected)
-        launch(iteration.advance, size, self.table, self._unit, self.w, self.z, self.anchor, self._projected,
-               1 / self.rho, self._columns, x_gain, y_gain, pull, self._squares)
+        launch(
+            iteration.advance,
+            size,
+            self.table,
+            self._unit,
+            self.w,
+            self.z,
+            self.anchor,
+            self._projected,
+            1 / self.rho,
+            self._columns,
+            x_gain,
+            y_gain,
+            pull,
+            self._squares,
+        )
         self._project_cones()
         if restart_rho is not None:
             launch(iteration.restart, size, self.w, self.z, self.anchor, self.anchor_z, self.rho / restart_rho)
@@ -124,8 +139,18 @@ class Iterates:
     def unscale(self) -> None:
         """Set t and dual from the present iterate."""
         self._resident = None
-        self.backend.launch(residuals.unscale, self._size, self.table, self._unit, self.w, self.z, self.rho,
-                            int(self._conic), self.t, self.dual)
+        self.backend.launch(
+            residuals.unscale,
+            self._size,
+            self.table,
+            self._unit,
+            self.w,
+            self.z,
+            self.rho,
+            int(self._conic),
+            self.t,
+            self.dual,
+        )
 
     def multiply(self) -> None:
         """Set `product` and `Px` for t and dual, through the device's scaled matrix."""
@@ -168,17 +193,26 @@ class FusedIterates(Iterates):
         super().begin(rho)
         w, z = self._sides[0][3:5]
         self._partial[:] = 0
-        self._B.transposed_times(2 * z - w - self._gram.Bv, self._partial[0, :self._gram.short])
+        self._B.transposed_times(2 * z - w - self._gram.Bv, self._partial[0, : self._gram.short])
         return False
 
     def step(self, x_gain: float, y_gain: float, pull: float, restart_rho: float | None = None) -> None:
         step, ratio, wide = 1 / self.rho, self.rho / restart_rho if restart_rho else 0.0, float(self._wide)
         long_gain, short_gain = (x_gain, y_gain) if self._wide else (y_gain, x_gain)
         self._last = fused.iterate(
-            self._arrays, self._edges, self._inverse, self._rhs, self._gram.v,
-            self._sides[0], (step, long_gain, pull, ratio, wide, self._mend[0]),
-            self._sides[1], (step, short_gain, pull, ratio, wide, self._mend[1]),
-            self._partial, self._scratch, self._work)
+            self._arrays,
+            self._edges,
+            self._inverse,
+            self._rhs,
+            self._gram.v,
+            self._sides[0],
+            (step, long_gain, pull, ratio, wide, self._mend[0]),
+            self._sides[1],
+            (step, short_gain, pull, ratio, wide, self._mend[1]),
+            self._partial,
+            self._scratch,
+            self._work,
+        )
         self.rho = restart_rho or self.rho
 
     def residual(self) -> float:

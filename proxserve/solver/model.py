@@ -28,7 +28,7 @@ class Model:
 
     @property
     def b(self) -> Floats:
-        return self.table[self.columns:, B]
+        return self.table[self.columns :, B]
 
     @property
     def curved(self) -> bool:
@@ -37,13 +37,13 @@ class Model:
     @cached_property
     def equalities(self) -> np.ndarray:
         """Rows that are pinned to one value."""
-        rows = self.table[self.columns:]
+        rows = self.table[self.columns :]
         return rows[:, LOWER] == rows[:, UPPER]
 
     @cached_property
     def free_columns(self) -> np.ndarray:
         """Columns with a linear cost and no bounds."""
-        return is_linear(self.table[:self.columns])
+        return is_linear(self.table[: self.columns])
 
 
 def is_linear(table: Floats) -> np.ndarray:

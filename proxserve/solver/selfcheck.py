@@ -36,7 +36,13 @@ def cases() -> Iterator[Case]:
                 problem = GraphProblem(Term("huber", b=1), every) if wide else GraphProblem(every, Term("abs"))
                 for projector in ("direct", "indirect"):
                     name = f"{kind} {'wide' if wide else 'tall'} {precision} {projector}"
-                    yield name, (A.T if wide else A).astype(precision), None, problem, {"precision": precision, "projector": projector}
+                    yield (
+                        name,
+                        (A.T if wide else A).astype(precision),
+                        None,
+                        problem,
+                        {"precision": precision, "projector": projector},
+                    )
     yield "classic", tall, None, GraphProblem(every, Term("abs")), {"method": "classic"}
     cones = Cones(zero=1, nonneg=3, soc=(3, 7), psd=(3,), exp=1, exp_dual=1, power=(0.3, -0.6))
     A = sp.csr_array(rng.standard_normal((32, 6)))

@@ -41,8 +41,13 @@ class Settings:
         for name, holds, rule in rules:
             if not holds:
                 raise InvalidInput(f"settings.{name} is {getattr(self, name)!r}, but must be {rule}")
-        kinds = {"stop": Stop, "method": Method, "projector": Projector, "precision": Precision,
-                 "preconditioner": Preconditioner}
+        kinds = {
+            "stop": Stop,
+            "method": Method,
+            "projector": Projector,
+            "precision": Precision,
+            "preconditioner": Preconditioner,
+        }
         for name, choices in kinds.items():
             if getattr(self, name) not in get_args(choices):
                 allowed = ", ".join(get_args(choices))

@@ -27,8 +27,11 @@ class Splitting:
         self._iterates = iterates = iterates_for(prepared, model)
         self._sizes = data_sizes(model, prepared.natural)
         self.exact = ExactJudge(model, prepared.natural, settings, self._sizes)
-        self._judge = None if prepared.backend is CPU else Judge(
-            prepared.backend, model, iterates.table, prepared.device_natural, settings, self._sizes)
+        self._judge = (
+            None
+            if prepared.backend is CPU
+            else Judge(prepared.backend, model, iterates.table, prepared.device_natural, settings, self._sizes)
+        )
         self._steering: Steering
         self._steps, self._next_certificate = 0, FIRST_CERTIFICATE
 
@@ -49,7 +52,8 @@ class Splitting:
         self._prepared.used = True
         if self._settings.method == "auto":
             self._steering = RestartedHalpern(
-                iterates, self._settings, self._prepared.projection, self._watch, self._model.curved)
+                iterates, self._settings, self._prepared.projection, self._watch, self._model.curved
+            )
         else:
             self._steering = (Pogs if self._model.cones is None else Pdos)(iterates, self._settings)
         return None
@@ -83,7 +87,9 @@ class Splitting:
                 if self._steps >= self._next_certificate and (proof := self._look_for_certificate(verdict)):
                     return proof
                 steering.consider(verdict)
-                rounded = self._prepared.precision == "float32" and verdict.primal < ROUNDING and verdict.score > 0.8 * best
+                rounded = (
+                    self._prepared.precision == "float32" and verdict.primal < ROUNDING and verdict.score > 0.8 * best
+                )
                 best, setbacks = min(best, verdict.score), setbacks + 1 if rounded else 0
                 if until_stalled and setbacks >= 2:
                     return self._outcome("max_iter")

@@ -80,7 +80,9 @@ class RestartedHalpern:
     """Reflect fully, and lean toward the last restart point by 1 / (t + 2). Restarts move rho toward the ratio of how
     far the duals and the primals have moved."""
 
-    def __init__(self, iterates: Iterates, settings: Settings, projection: Projection, watch: Watch, curved: bool) -> None:
+    def __init__(
+        self, iterates: Iterates, settings: Settings, projection: Projection, watch: Watch, curved: bool
+    ) -> None:
         self._iterates, self._projection, self._watch = iterates, projection, watch
         self._adaptive = settings.adaptive_rho
         self._gain = settings.alpha or (tuning.GAIN if projection.exact else tuning.INEXACT_GAIN)

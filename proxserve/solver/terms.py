@@ -63,7 +63,9 @@ def check_terms(terms: Terms, size: int, side: str, changed: Mapping[int, str] |
     given = [terms] if isinstance(terms, Term | Mapping) else terms
     what = "rows" if side == "f" else "columns"
     labels = {k: f"{side}[{k}]" for k in range(len(given))} if changed is None else changed
-    checked: list[Any] = [_check_term(term, size, labels[k], what) if k in labels else term for k, term in enumerate(given)]
+    checked: list[Any] = [
+        _check_term(term, size, labels[k], what) if k in labels else term for k, term in enumerate(given)
+    ]
     names: dict[str, int] = {}
     for k, term in enumerate(checked):
         if term.name is not None and names.setdefault(term.name, k) != k:
@@ -139,7 +141,7 @@ def _check_overlap(terms: list[Term], size: int, side: str, what: str) -> None:
     order = order[last[order] > first[order]]
     clash = np.flatnonzero(first[order[1:]] < last[order[:-1]])
     if clash.size:
-        pair = order[clash[0]:clash[0] + 2]
+        pair = order[clash[0] : clash[0] + 2]
         one, other = sorted(owner[pair])
         raise InvalidInput(f"{side}[{one}] and {side}[{other}] both cover {what} {first[pair[1]]}")
 
@@ -147,16 +149,28 @@ def _check_overlap(terms: list[Term], size: int, side: str, what: str) -> None:
 def _check_domain(term: Term, field: str) -> None:
     """Refuse a term that no value of t satisfies."""
     base = BASES[CODES[term.h]]
-    require(term.lower <= term.upper, np.broadcast_arrays(term.lower, term.upper)[0], f"{field}.lower",
-            "must not be above upper")
+    require(
+        term.lower <= term.upper,
+        np.broadcast_arrays(term.lower, term.upper)[0],
+        f"{field}.lower",
+        "must not be above upper",
+    )
     if not term.a.all():
         constant = _constant(term)
-        require(np.isfinite(constant), np.broadcast_to(term.b, constant.shape), f"{field}.b",
-                f"with a = 0 that makes {term.h}(-b) infinite whatever the coordinate is")
+        require(
+            np.isfinite(constant),
+            np.broadcast_to(term.b, constant.shape),
+            f"{field}.b",
+            f"with a = 0 that makes {term.h}(-b) infinite whatever the coordinate is",
+        )
     if base.domain != (-math.inf, math.inf):
         low, high = _bounds(term)
-        require(low <= high, low, f"the lowest value that {field} allows",
-                f"its bounds and the domain of {term.h} have no point in common")
+        require(
+            low <= high,
+            low,
+            f"the lowest value that {field} allows",
+            f"its bounds and the domain of {term.h} have no point in common",
+        )
 
 
 def _bounds(term: Term) -> tuple[Floats, Floats]:

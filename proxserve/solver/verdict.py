@@ -81,9 +81,18 @@ class Judge:
         """Also replaces mu, the first part of `dual`, with the best subgradient."""
         backend, settings, (m, n) = self._backend, self._settings, self._model.A.shape
         conic = self._model.cones is not None
-        columns = (self._table[:n * WIDTH], self._natural[:n], t[:n])
-        backend.launch(residuals.measure_rows, m, self._table[n * WIDTH:], self._natural[n:], t[n:], dual[n:],
-                       product[n:], int(conic), self._row_sums)
+        columns = (self._table[: n * WIDTH], self._natural[:n], t[:n])
+        backend.launch(
+            residuals.measure_rows,
+            m,
+            self._table[n * WIDTH :],
+            self._natural[n:],
+            t[n:],
+            dual[n:],
+            product[n:],
+            int(conic),
+            self._row_sums,
+        )
         backend.launch(residuals.measure_columns, n, *columns, dual[:n], product[:n], Px, self._column_sums)
         rows = backend.totals(self._row_sums, residuals.ROW_SUMS, residuals.ROW_MAXIMA)
         sums = backend.totals(self._column_sums, residuals.COLUMN_SUMS, residuals.COLUMN_MAXIMA)
@@ -113,7 +122,9 @@ class Judge:
             measures += [miss / (relative_floor + y_size), dual_miss / (relative_floor + mu_size)]
         total = sum(measures) + objective + scaled_x
         score = max(measures) / settings.rel_tol if math.isfinite(total) else math.inf
-        return Verdict(objective, primal, dual_residual, gap, score, (scaled_miss, scaled_y, scaled_dual_miss, scaled_mu))
+        return Verdict(
+            objective, primal, dual_residual, gap, score, (scaled_miss, scaled_y, scaled_dual_miss, scaled_mu)
+        )
 
 
 def _relative(miss: float, size: float, scaled_miss: float, scaled_size: float, floor: float) -> float:

@@ -113,8 +113,10 @@ class BucketBlobs:
         endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
         # The timeout covers a whole body, so it must allow for the largest matrix.
         self._store = S3Store.from_url(
-            url, client_options={"timeout": timedelta(hours=1), "allow_http": endpoint.startswith("http://")},
-            retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)})
+            url,
+            client_options={"timeout": timedelta(hours=1), "allow_http": endpoint.startswith("http://")},
+            retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)},
+        )
 
     @contextmanager
     def _errors(self, name: str) -> Iterator[None]:

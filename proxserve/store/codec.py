@@ -44,7 +44,7 @@ def pack(data: Any) -> bytes:
 
 def unpack(blob: bytes, what: str) -> Any:
     magic, version, length, checksum = _PREFIX.unpack_from(blob.ljust(_PREFIX.size))
-    body = memoryview(blob)[_PREFIX.size:]
+    body = memoryview(blob)[_PREFIX.size :]
     if magic == _MAGIC:
         check_version(version, what)
     if magic != _MAGIC or xxhash.xxh3_64_intdigest(body) != checksum:

@@ -14,7 +14,9 @@ from redis.retry import Retry
 from proxserve.errors import InvalidInput, Unavailable
 
 INLINE_BYTES = 65_536  # a larger task or solution goes to a blob
-SCRIPT = "".join((files(__package__) / "lua" / f"{name}.lua").read_text() for name in ("common", "matrices", "jobs", "workers"))
+SCRIPT = "".join(
+    (files(__package__) / "lua" / f"{name}.lua").read_text() for name in ("common", "matrices", "jobs", "workers")
+)
 _SHA = hashlib.sha1(SCRIPT.encode(), usedforsecurity=False).hexdigest()
 _OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 30, "socket_connect_timeout": 3}
 _RETRIES, _PAUSE = 3, 0.1  # every operation is safe to repeat
@@ -60,7 +62,9 @@ class Connection:
 class AsyncConnection:
     def __init__(self, url: str) -> None:
         retry = redis.asyncio.retry.Retry(ConstantBackoff(_PAUSE), _RETRIES)
-        pool = _from_url(redis.asyncio.BlockingConnectionPool.from_url, url, retry=retry, max_connections=32, timeout=30)
+        pool = _from_url(
+            redis.asyncio.BlockingConnectionPool.from_url, url, retry=retry, max_connections=32, timeout=30
+        )
         self.redis = redis.asyncio.Redis.from_pool(pool)
 
     async def call(self, operation: str, *payloads: bytes, **named: Any) -> Any:

@@ -29,7 +29,9 @@ def write_matrix(content: Content, path: Path) -> dict[str, Any]:
 
         info = content.describe(keep)
         file.seek(0)
-        file.write(json.dumps({"proxserve": FORMAT_VERSION, "checksum": checksum.hexdigest(), **info}).encode().ljust(PAGE))
+        file.write(
+            json.dumps({"proxserve": FORMAT_VERSION, "checksum": checksum.hexdigest(), **info}).encode().ljust(PAGE)
+        )
         file.flush()
         os.fsync(file.fileno())
     return info

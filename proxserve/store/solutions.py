@@ -8,8 +8,20 @@ from proxserve.solver.arrays import Floats
 from proxserve.store import codec
 
 _SHOWN = (
-    "status", "message", "objective", "iterations", "newton_steps", "primal_residual", "dual_residual", "gap",
-    "factorization", "refactorizations", "warm_started", "device", "projector", "precision",
+    "status",
+    "message",
+    "objective",
+    "iterations",
+    "newton_steps",
+    "primal_residual",
+    "dual_residual",
+    "gap",
+    "factorization",
+    "refactorizations",
+    "warm_started",
+    "device",
+    "projector",
+    "precision",
 )
 
 

@@ -29,10 +29,16 @@ def openapi_spec() -> dict[str, Any]:
     bare = FastAPI()
     for router in _ROUTERS:
         bare.include_router(router)
-    spec = get_openapi(title="Proxserve", version=__version__, routes=bare.routes,
-                       summary="Solves convex problems, and re-solves them from a cached factorization.")
+    spec = get_openapi(
+        title="Proxserve",
+        version=__version__,
+        routes=bare.routes,
+        summary="Solves convex problems, and re-solves them from a cached factorization.",
+    )
     bodies = (requests.GraphRequest, requests.ConeRequest, requests.Changes, requests.Sweep, replies.ErrorReply)
-    _, schemas = models_json_schema([(body, "validation") for body in bodies], ref_template="#/components/schemas/{model}")
+    _, schemas = models_json_schema(
+        [(body, "validation") for body in bodies], ref_template="#/components/schemas/{model}"
+    )
     spec["components"]["schemas"] |= schemas["$defs"]
     spec["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
     return spec | {"security": [{}, {"key": []}]}
@@ -40,8 +46,12 @@ def openapi_spec() -> dict[str, Any]:
 
 def create_app(config: ServiceConfig) -> FastAPI:
     state, spec = State(config), {}
-    app = FastAPIOffline(title="Proxserve", redoc_url=None, lifespan=lambda _: state.running(),
-                         swagger_ui_parameters={"validatorUrl": None})
+    app = FastAPIOffline(
+        title="Proxserve",
+        redoc_url=None,
+        lifespan=lambda _: state.running(),
+        swagger_ui_parameters={"validatorUrl": None},
+    )
     app.state.shared = state
     app.openapi = lambda: spec.get("built") or spec.setdefault("built", openapi_spec())  # type: ignore[method-assign]
     for router in _ROUTERS:
@@ -58,6 +68,14 @@ def create_app(config: ServiceConfig) -> FastAPI:
 
 
 def run_service(config: ServiceConfig, listener: socket.socket) -> None:
-    options = uvicorn.Config(create_app(config), log_config=None, access_log=False, server_header=False, ws="none",
-                             timeout_graceful_shutdown=2, timeout_keep_alive=75, proxy_headers=False)
+    options = uvicorn.Config(
+        create_app(config),
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        ws="none",
+        timeout_graceful_shutdown=2,
+        timeout_keep_alive=75,
+        proxy_headers=False,
+    )
     uvicorn.Server(options).run([listener])

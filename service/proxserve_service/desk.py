@@ -33,8 +33,12 @@ async def beside(large: bool, work: Callable[..., Value], *arguments: Any) -> Va
 
 def _job(view: list[Any]) -> Job:
     head, status, created, worker, attempts, progress, result, error = view
-    job = orjson.loads(head) | {"status": status.decode(), "worker": worker and worker.decode(),
-                                "created": float(created), "attempts": int(attempts)}
+    job = orjson.loads(head) | {
+        "status": status.decode(),
+        "worker": worker and worker.decode(),
+        "created": float(created),
+        "attempts": int(attempts),
+    }
     if status == b"running":
         job["progress"] = orjson.loads(progress) if progress else {"iteration": 0}
     job["result"] = result and orjson.loads(result)
@@ -91,15 +95,28 @@ class Desk:
         return self._accepted(answer) if answer else None
 
     async def submit(
-        self, tasks: list[Task], matrices: list[str], warm: str | None, parent: str | None, repeat: Repeat | None,
+        self,
+        tasks: list[Task],
+        matrices: list[str],
+        warm: str | None,
+        parent: str | None,
+        repeat: Repeat | None,
         large: bool,
     ) -> list[Job]:
         """Several tasks run in turn, each from the solution of the one before."""
         jobs, payloads = [], []
-        for task, payload in zip(tasks, await beside(large, lambda: [codec.pack(t.to_data()) for t in tasks]), strict=True):
+        for task, payload in zip(
+            tasks, await beside(large, lambda: [codec.pack(t.to_data()) for t in tasks]), strict=True
+        ):
             terms = {side: [term.name for term in task.terms(side) if term.name] for side in "fg"}
             name = secrets.token_hex(12)
-            head = {"id": name, "form": task.form, "matrix": matrices[0].split(":")[1], "parent": parent, "terms": terms}
+            head = {
+                "id": name,
+                "form": task.form,
+                "matrix": matrices[0].split(":")[1],
+                "parent": parent,
+                "terms": terms,
+            }
             job = {"id": name, "head": orjson.dumps(head).decode()} | ({"warm": warm} if warm else {})
             if len(payload) > INLINE_BYTES:
                 await self._call("reserve", blob=job.setdefault("blob", new_name("tasks")))
@@ -107,9 +124,17 @@ class Desk:
             jobs.append(job)
             payloads.append(b"" if "blob" in job else payload)
             warm = parent = name
-        return self._accepted(await self._call(
-            "submit", *payloads, jobs=jobs, matrices=" ".join(matrices), max_queue=self._limits.max_queue,
-            ttl=self._limits.job_ttl, **self._repeat(repeat)))
+        return self._accepted(
+            await self._call(
+                "submit",
+                *payloads,
+                jobs=jobs,
+                matrices=" ".join(matrices),
+                max_queue=self._limits.max_queue,
+                ttl=self._limits.job_ttl,
+                **self._repeat(repeat),
+            )
+        )
 
     async def refreshed(self, names: list[str]) -> list[Job]:
         return [_job(view) for view in await self._call("views", ids=names) if view]

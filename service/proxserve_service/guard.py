@@ -16,8 +16,12 @@ ANONYMOUS = "local"
 BURST_SECONDS = 5
 _PUBLIC = ("/", "/healthz", "/readyz", "/docs", "/openapi.json")
 _ASSETS = ("/static/", "/static-offline-docs/")
-_ALWAYS = [(b"x-content-type-options", b"nosniff"), (b"cache-control", b"no-store"), (b"x-frame-options", b"DENY"),
-           (b"cross-origin-resource-policy", b"same-origin")]
+_ALWAYS = [
+    (b"x-content-type-options", b"nosniff"),
+    (b"cache-control", b"no-store"),
+    (b"x-frame-options", b"DENY"),
+    (b"cross-origin-resource-policy", b"same-origin"),
+]
 
 
 class Guard:

@@ -31,9 +31,11 @@ def render_metrics(statistics: list[Any], workers: list[dict[str, Any]]) -> byte
         GaugeMetricFamily("proxserve_queue_depth", "Jobs that are waiting.", waiting),
         GaugeMetricFamily("proxserve_jobs_running", "Jobs that are being solved.", running),
         GaugeMetricFamily("proxserve_workers", "Workers that are ready.", len(workers)),
-        HistogramMetricFamily("proxserve_job_latency_seconds", "From accepted to finished.", buckets,
-                              counts.get("latency_sum", 0)),
+        HistogramMetricFamily(
+            "proxserve_job_latency_seconds", "From accepted to finished.", buckets, counts.get("latency_sum", 0)
+        ),
         *(CounterMetricFamily(f"proxserve_{name}", meaning, counts.get(key, 0)) for name, meaning, key in counters),
-        outcomes, cache,
+        outcomes,
+        cache,
     ]
     return generate_latest(SimpleNamespace(collect=lambda: families))

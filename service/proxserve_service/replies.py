@@ -16,8 +16,14 @@ from proxserve.protocol.parsing import describe
 from proxserve.store.codec import Corrupt
 
 _STATUSES: list[tuple[type[Exception], int]] = [
-    (errors.InvalidInput, 422), (errors.NotFound, 404), (errors.Conflict, 409), (errors.TooLarge, 413),
-    (errors.Unauthorized, 401), (errors.Busy, 429), (errors.Unavailable, 503), (Corrupt, 410),
+    (errors.InvalidInput, 422),
+    (errors.NotFound, 404),
+    (errors.Conflict, 409),
+    (errors.TooLarge, 413),
+    (errors.Unauthorized, 401),
+    (errors.Busy, 429),
+    (errors.Unavailable, 503),
+    (Corrupt, 410),
 ]
 
 
@@ -28,8 +34,12 @@ def reply(value: Any, status: int = 200, headers: dict[str, str] | None = None) 
 
 def problem(status: int, detail: str, headers: Any = None) -> Response:
     extra = {429: {"Retry-After": "1"}, 503: {"Retry-After": "2"}, 401: {"WWW-Authenticate": "Bearer"}}.get(status, {})
-    body = {"type": "about:blank", "title": HTTPStatus(status).phrase, "status": status,
-            "detail": detail.encode(errors="replace").decode()}
+    body = {
+        "type": "about:blank",
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": detail.encode(errors="replace").decode(),
+    }
     return Response(orjson.dumps(body), status, extra | dict(headers or {}), "application/problem+json")
 
 
@@ -50,5 +60,12 @@ async def _explain(request: Request, error: Exception) -> Response:
 
 
 def explain_errors(app: FastAPI) -> None:
-    for kind in (errors.ProxserveError, HTTPException, RequestValidationError, ClientDisconnect, MemoryError, Exception):
+    for kind in (
+        errors.ProxserveError,
+        HTTPException,
+        RequestValidationError,
+        ClientDisconnect,
+        MemoryError,
+        Exception,
+    ):
         app.add_exception_handler(kind, _explain)

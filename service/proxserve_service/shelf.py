@@ -75,4 +75,6 @@ class Shelf:
     async def _publish(self, info: dict[str, Any], path: Path) -> None:
         await self._call("reserve", blob=(blob := new_name("matrices")))
         await asyncio.to_thread(self._state.blobs.take_file, blob, path)
-        await self._call("add_matrix", tenant=self._tenant, hash=info["hash"], blob=blob, info=orjson.dumps(info).decode())
+        await self._call(
+            "add_matrix", tenant=self._tenant, hash=info["hash"], blob=blob, info=orjson.dumps(info).decode()
+        )

@@ -145,8 +145,10 @@ class Runner:
             except self._backend.out_of_memory:
                 entry = None  # type: ignore[assignment]
             self._cache.clear()  # outside the handler, whose traceback keeps the arrays alive
-        raise ProxserveError(f"out of memory on {self._backend.name}, even with an empty cache; "
-                             "try precision float32, projector indirect, or a larger worker")
+        raise ProxserveError(
+            f"out of memory on {self._backend.name}, even with an empty cache; "
+            "try precision float32, projector indirect, or a larger worker"
+        )
 
     def _load(self, key: str) -> Entry:
         began, matrices, size = time.perf_counter(), [], 0
@@ -175,12 +177,27 @@ class Runner:
             self._blobs.put(blob, solution)
         self._last = (mine["id"], result.warm_start())
         accepted, following = self._call(
-            "finish", b"" if blob else solution, blob=blob, result=orjson.dumps(result_fields(result, waited)).decode(),
-            outcome=result.status, factorization=result.factorization, more=not self._stop_at, **mine, **self._standing())
+            "finish",
+            b"" if blob else solution,
+            blob=blob,
+            result=orjson.dumps(result_fields(result, waited)).decode(),
+            outcome=result.status,
+            factorization=result.factorization,
+            more=not self._stop_at,
+            **mine,
+            **self._standing(),
+        )
         if not accepted:
             self._last = (None, None)
-        log("job finished" if accepted else "job abandoned", job=mine["id"], worker=self._name, status=result.status,
-            iterations=result.iterations, factorization=result.factorization, **result.timings)
+        log(
+            "job finished" if accepted else "job abandoned",
+            job=mine["id"],
+            worker=self._name,
+            status=result.status,
+            iterations=result.iterations,
+            factorization=result.factorization,
+            **result.timings,
+        )
         return following
 
 

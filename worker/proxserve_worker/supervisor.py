@@ -51,8 +51,13 @@ class Supervisor:
     def _watch(self, name: str) -> tuple[bool, int]:
         """Run one solving process to its end. Its one line of output says that it is ready, and what it is."""
         self._child = child = subprocess.Popen(
-            [sys.executable, "-P", "-m", "proxserve_worker.runner"], stdin=subprocess.PIPE, stdout=subprocess.PIPE,
-            bufsize=0, preexec_fn=die_with_parent, process_group=0)
+            [sys.executable, "-P", "-m", "proxserve_worker.runner"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            bufsize=0,
+            preexec_fn=die_with_parent,
+            process_group=0,
+        )
         assert child.stdin and child.stdout
         child.stdin.write(json.dumps([name, asdict(self._config)]).encode())  # not in argv: the URL may hold a password
         child.stdin.close()

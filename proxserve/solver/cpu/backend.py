@@ -67,7 +67,7 @@ class CpuBackend:
     def gram_inverse(self, operator: HostMatrix) -> HostMatrix:
         """Explicit, since one threaded product is faster than two triangular solves. The loop refines its error."""
         gram = operator.gram()
-        gram.flat[::len(gram) + 1] += 1
+        gram.flat[:: len(gram) + 1] += 1
         factor, invert = get_lapack_funcs(("potrf", "potri"), (gram,))
         with factor_threads(len(gram)):
             upper, failure = factor(gram.T, overwrite_a=True, clean=False)

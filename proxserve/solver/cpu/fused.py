@@ -112,7 +112,11 @@ def dense_sweep(
 ) -> float:
     """Each block is added while the next is read, so that memory is never idle."""
     count, products, weights = len(v), work[0], work[1]
-    narrow_v, recent, block = scratch[0, :count], scratch[1, :count], min(max(BLOCK_BYTES // M.strides[0] // 4, 1) * 4, BLOCK)
+    narrow_v, recent, block = (
+        scratch[0, :count],
+        scratch[1, :count],
+        min(max(BLOCK_BYTES // M.strides[0] // 4, 1) * 4, BLOCK),
+    )
     for j in range(count):
         narrow_v[j] = v[j]
         recent[j] = 0.0
@@ -124,7 +128,8 @@ def dense_sweep(
             behind = run_of_four(max(top - block, first) + k, last)
             factors = (weights[k], weights[k + 1], weights[k + 2], weights[k + 3])
             products[k], products[k + 1], products[k + 2], products[k + 3] = stream_four(
-                M, run_of_four(top + k, last), run_of_four(top + k + 4, last), narrow_v, behind, factors, recent)
+                M, run_of_four(top + k, last), run_of_four(top + k + 4, last), narrow_v, behind, factors, recent
+            )
         if top < last:
             for k in range(last - top, block):
                 weights[k] = 0.0
@@ -148,7 +153,7 @@ def long_lane(
     """Leaves B'(2z - w - B v) in `partial`, and the squared residual after it."""
     for j in range(len(v)):
         partial[j] = 0.0
-    partial[len(v)] = sweep(M, first, last, v, side, move, partial[:len(v)], scratch, work)
+    partial[len(v)] = sweep(M, first, last, v, side, move, partial[: len(v)], scratch, work)
 
 
 @compiled(_nrt=False)
@@ -162,8 +167,22 @@ def inverse_lane(inverse: Reals, first: int, last: int, rhs: Reals, v: Floats) -
 
 @compiled(parallel=True)
 def threaded_passes(
-    M: Rows, edges: Ints, inverse: Reals, rhs: Reals, v: Floats, table: Floats, ramps: Floats, unit: Floats, w: Floats,
-    z: Floats, anchor: Floats, anchor_z: Floats, move: Move, partial: Floats, scratch: Reals, work: Floats,
+    M: Rows,
+    edges: Ints,
+    inverse: Reals,
+    rhs: Reals,
+    v: Floats,
+    table: Floats,
+    ramps: Floats,
+    unit: Floats,
+    w: Floats,
+    z: Floats,
+    anchor: Floats,
+    anchor_z: Floats,
+    move: Move,
+    partial: Floats,
+    scratch: Reals,
+    work: Floats,
 ) -> None:
     lanes = len(edges) - 1
     for lane in prange(lanes):
@@ -175,8 +194,18 @@ def threaded_passes(
 
 @compiled()
 def iterate(
-    M: Rows, edges: Ints, inverse: Reals, rhs: Reals, v: Floats, long: Side, long_move: Move, short: Side,
-    short_move: Move, partial: Floats, scratch: Reals, work: Floats,
+    M: Rows,
+    edges: Ints,
+    inverse: Reals,
+    rhs: Reals,
+    v: Floats,
+    long: Side,
+    long_move: Move,
+    short: Side,
+    short_move: Move,
+    partial: Floats,
+    scratch: Reals,
+    work: Floats,
 ) -> float:
     """Returns |r|^2."""
     w, z, wide = short[3], short[4], short_move[4]
@@ -187,8 +216,9 @@ def iterate(
         rhs[j] = total
     if len(edges) > 2:
         table, ramps, unit, w, z, anchor, anchor_z = long
-        threaded_passes(M, edges, inverse, rhs, v, table, ramps, unit, w, z, anchor, anchor_z, long_move, partial,
-                        scratch, work)
+        threaded_passes(
+            M, edges, inverse, rhs, v, table, ramps, unit, w, z, anchor, anchor_z, long_move, partial, scratch, work
+        )
     else:
         inverse_lane(inverse, 0, len(v), rhs, v)
         long_lane(M, 0, edges[1], v, long, long_move, partial[0], scratch[0], work[0])

@@ -21,7 +21,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Reals:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start:start + size].view(dtype).reshape(shape)
+    return raw[start : start + size].view(dtype).reshape(shape)
 
 
 class HostMatrix:
@@ -61,7 +61,7 @@ class HostMatrix:
             return
         products.products(self.arrays, self.rows, self.edges, v, out, u, self._partial)
         if len(u):
-            self._partial[:, :self.shape[1]].sum(axis=0, out=transposed_out)
+            self._partial[:, : self.shape[1]].sum(axis=0, out=transposed_out)
 
     def times(self, v: Floats, out: Floats) -> None:
         self.both(v, out, _NONE, _NONE)
@@ -87,9 +87,12 @@ class HostMatrix:
         """|M|^2 e, and |M'|^2 d for d = top / (|M|^2 e + floor)."""
         sums, totals = np.empty(self.shape[0]), aligned_zeros(self._partial.shape)
         sweep = products.sparse_sinkhorn_lane if self.sparse else products.dense_sinkhorn_lane
-        self._each_lane(lambda lane, first, last: sweep(
-            self.arrays, self.rows, first, last, e, sums, float(top), float(floor), totals[lane]))
-        return sums, totals.sum(axis=0)[:self.shape[1]]
+        self._each_lane(
+            lambda lane, first, last: sweep(
+                self.arrays, self.rows, first, last, e, sums, float(top), float(floor), totals[lane]
+            )
+        )
+        return sums, totals.sum(axis=0)[: self.shape[1]]
 
     def column_squares(self) -> Floats:
         return self.sinkhorn_sweep(np.ones(self.shape[1]), 1e305, 1e305)[1]  # every row's weight is then 1

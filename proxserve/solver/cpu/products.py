@@ -26,7 +26,8 @@ def by_format(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
         raise NotImplementedError("only compiled code can call this")
 
     overload(chosen, strict=False, jit_options={"_nrt": False})(
-        lambda M, *_: _calling(dense if hasattr(M, "ndim") else sparse))
+        lambda M, *_: _calling(dense if hasattr(M, "ndim") else sparse)
+    )
     return chosen
 
 
@@ -63,7 +64,9 @@ def sparse_add(M: Rows, i: int, weight: float, total: Floats) -> None:
 
 
 @helper()
-def sparse_products(M: Rows, rows: Ints, first: int, last: int, v: Floats, Mv: Floats, u: Floats, total: Floats) -> None:
+def sparse_products(
+    M: Rows, rows: Ints, first: int, last: int, v: Floats, Mv: Floats, u: Floats, total: Floats
+) -> None:
     for i in range(first, last):
         if len(v):
             Mv[i] = sparse_dot(M, rows[i], v)
@@ -74,16 +77,27 @@ def sparse_products(M: Rows, rows: Ints, first: int, last: int, v: Floats, Mv: F
 @helper(forceinline=True)
 def four(values: Any, i: int, last: int) -> Any:
     """From i on; past the end, the last one again."""
-    return values[min(i, last - 1)], values[min(i + 1, last - 1)], values[min(i + 2, last - 1)], values[min(i + 3, last - 1)]
+    return (
+        values[min(i, last - 1)],
+        values[min(i + 1, last - 1)],
+        values[min(i + 2, last - 1)],
+        values[min(i + 3, last - 1)],
+    )
 
 
 @helper()
-def dense_products(M: Reals, rows: Ints, first: int, last: int, v: Floats, Mv: Floats, u: Floats, total: Floats) -> None:
+def dense_products(
+    M: Reals, rows: Ints, first: int, last: int, v: Floats, Mv: Floats, u: Floats, total: Floats
+) -> None:
     for i in range(first, last, 4):
         now, ahead, weights = four(rows, i, last), four(rows, i + 4, last), (0.0, 0.0, 0.0, 0.0)
         if len(u):
-            weights = (u[i], u[i + 1] if i + 1 < last else 0.0, u[i + 2] if i + 2 < last else 0.0,
-                       u[i + 3] if i + 3 < last else 0.0)
+            weights = (
+                u[i],
+                u[i + 1] if i + 1 < last else 0.0,
+                u[i + 2] if i + 2 < last else 0.0,
+                u[i + 3] if i + 3 < last else 0.0,
+            )
         adds = weights != (0.0, 0.0, 0.0, 0.0)
         if len(v):
             if adds:
@@ -163,9 +177,9 @@ def scale_transposed_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats
     """Rows `first` to `last` of (D M E)', from the top of `out`, in tiles that fit the cache."""
     for left in range(first, last, 64):
         for top in range(0, len(rows), 16):
-            tile, weights = rows[top:top + 16], d[top:top + 16]
+            tile, weights = rows[top : top + 16], d[top : top + 16]
             for j in range(left, min(left + 64, last)):
-                target = out[j - first, top:top + 16]
+                target = out[j - first, top : top + 16]
                 for i in range(len(tile)):
                     entry = weights[i] * M[np.uint64(tile[i]), np.uint64(j)] * e[j]
                     target[i] = entry if abs(entry) > 1e-18 else 0.0
@@ -175,7 +189,7 @@ def scale_transposed_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats
 def sparse_gram_lane(M: Rows, first: int, last: int, weights: Floats, gram: Floats) -> None:
     """Add these rows' share of M' diag(weights) M to the lower triangle of `gram`."""
     for i in range(first, last):
-        columns, row = M[1][M[0][i]:M[0][i + 1]], M[2][M[0][i]:M[0][i + 1]]
+        columns, row = M[1][M[0][i] : M[0][i + 1]], M[2][M[0][i] : M[0][i + 1]]
         for k in range(len(row)):
             target, weight = gram[columns[k]], weights[i] * row[k]
             for j in range(k + 1):

@@ -41,7 +41,9 @@ class _Lanes:
     def _call(self, name: str, result: Any, vector: Any, arguments: list[Any]) -> Any:
         suffix = f"v{self.width}{vector.element.intrinsic_name}.p0"
         kind = ir.FunctionType(result, [argument.type for argument in arguments])
-        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, kind, f"{name}.{suffix}"), arguments)
+        return self.builder.call(
+            cgutils.get_or_insert_function(self.builder.module, kind, f"{name}.{suffix}"), arguments
+        )
 
     def _address(self, data: Any, at: Any, element: Any) -> tuple[Any, Any]:
         vector = ir.VectorType(element, self.width)
@@ -70,8 +72,10 @@ def _splat(builder: Any, value: Any, width: int) -> Any:
 
 def _sum(builder: Any, vector: Any) -> Any:
     while (width := vector.type.count // 2) >= 1:
-        low, high = (builder.shuffle_vector(vector, vector, ir.VectorType(_I32, width)(list(range(at, at + width))))
-                     for at in (0, width))
+        low, high = (
+            builder.shuffle_vector(vector, vector, ir.VectorType(_I32, width)(list(range(at, at + width))))
+            for at in (0, width)
+        )
         vector = builder.fadd(low, high)
     return builder.extract_element(vector, _I32(0))
 
@@ -100,8 +104,10 @@ def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weig
         now, soon = starts(1), starts(2)
         sums = [cgutils.alloca_once(builder, ir.VectorType(wide, width), zfill=True) for _ in now]
         if adds:
-            factors = [_splat(builder, context.cast(builder, weight, weights.dtype, real), width)
-                       for weight in cgutils.unpack_tuple(builder, arguments[5])]
+            factors = [
+                _splat(builder, context.cast(builder, weight, weights.dtype, real), width)
+                for weight in cgutils.unpack_tuple(builder, arguments[5])
+            ]
             past = starts(4)
 
         def body(lanes: _Lanes, at: Any) -> None:
@@ -122,7 +128,9 @@ def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weig
             body(_Lanes(builder, width), at)
         rest = builder.trunc(builder.sub(length, whole), _I32)
         with builder.if_then(builder.icmp_signed(">", rest, _I32(0))):
-            mask = builder.icmp_signed("<", ir.VectorType(_I32, width)(list(range(width))), _splat(builder, rest, width))
+            mask = builder.icmp_signed(
+                "<", ir.VectorType(_I32, width)(list(range(width))), _splat(builder, rest, width)
+            )
             body(_Lanes(builder, width, mask), whole)
         results = [context.cast(builder, _sum(builder, builder.load(one)), real, types.float64) for one in sums]
         return context.make_tuple(builder, signature.return_type, results)

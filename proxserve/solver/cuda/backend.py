@@ -60,7 +60,7 @@ class CudaBackend:
 
     def totals(self, partial: Vector, width: int, maxima: int = 0) -> list[float]:
         lanes = partial.get().reshape(-1, width)
-        return [*lanes[:, :width - maxima].sum(axis=0).tolist(), *lanes[:, width - maxima:].max(axis=0).tolist()]
+        return [*lanes[:, : width - maxima].sum(axis=0).tolist(), *lanes[:, width - maxima :].max(axis=0).tolist()]
 
     def dot(self, u: Vector, v: Vector, out: Vector) -> None:
         self.library.cublas.dot(u, v, out=out)

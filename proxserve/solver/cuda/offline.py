@@ -27,6 +27,8 @@ def compile_everything() -> Iterator[tuple[str, str, int]]:
                 raise DeviceError(f"{precision} fails for {architecture}:\n{nvrtc.getProgramLog(program)}") from None
             finally:
                 nvrtc.destroyProgram(program)
-            if missing := [entry_name(kernel) for kernel in KERNELS if f".text.{entry_name(kernel)}\0".encode() not in code]:
+            if missing := [
+                entry_name(kernel) for kernel in KERNELS if f".text.{entry_name(kernel)}\0".encode() not in code
+            ]:
                 raise DeviceError(f"the code for {architecture} lacks {', '.join(missing)}")
             yield architecture, precision, len(KERNELS)

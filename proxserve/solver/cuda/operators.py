@@ -59,14 +59,25 @@ class _SparseProduct:
         library, cuda = backend.library, backend.library.cupy.cuda
         parts = (matrix.data, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
         self._matrix = library.sparse.csr_matrix(tuple(map(backend.upload, parts)), shape=matrix.shape)
-        self._descriptors = (library.descriptors.SpMatDescriptor.create(self._matrix),
-                             *map(library.descriptors.DnVecDescriptor.create, (source, target)))
+        self._descriptors = (
+            library.descriptors.SpMatDescriptor.create(self._matrix),
+            *map(library.descriptors.DnVecDescriptor.create, (source, target)),
+        )
         self._scalars = one, zero = np.array(1, matrix.dtype), np.array(0, matrix.dtype)
         A, x, y = (descriptor.desc for descriptor in self._descriptors)
         kind = cuda.runtime.CUDA_R_32F if matrix.dtype == np.float32 else cuda.runtime.CUDA_R_64F
         self._cusparse = cusparse = library.cusparse
-        self._arguments = (cuda.device.get_cusparse_handle(), cusparse.CUSPARSE_OPERATION_NON_TRANSPOSE, one.ctypes.data,
-                           A, x, zero.ctypes.data, y, kind, cusparse.CUSPARSE_MV_ALG_DEFAULT)
+        self._arguments = (
+            cuda.device.get_cusparse_handle(),
+            cusparse.CUSPARSE_OPERATION_NON_TRANSPOSE,
+            one.ctypes.data,
+            A,
+            x,
+            zero.ctypes.data,
+            y,
+            kind,
+            cusparse.CUSPARSE_MV_ALG_DEFAULT,
+        )
         self._work = library.cupy.empty(cusparse.spMV_bufferSize(*self._arguments), dtype=np.int8)
         self.nbytes = sum(part.nbytes for part in parts) + int(self._work.nbytes)
 
@@ -80,8 +91,11 @@ class SparseOperator(_Staged):
     def __init__(self, backend: "CudaBackend", matrix: Matrix) -> None:
         super().__init__(backend, matrix.shape, matrix.dtype)
         self._host, (rows, columns) = matrix, self._buffers
-        self._products = [_SparseProduct(backend, matrix, columns, rows),
-                          _SparseProduct(backend, matrix.T.tocsr(), rows, columns)] if matrix.nnz else []
+        self._products = (
+            [_SparseProduct(backend, matrix, columns, rows), _SparseProduct(backend, matrix.T.tocsr(), rows, columns)]
+            if matrix.nnz
+            else []
+        )
         self.nbytes = sum(product.nbytes for product in self._products)
 
     def _apply(self, transposed: bool, v: Vector, out: Vector) -> None:

@@ -18,8 +18,22 @@ from proxserve.solver.kernels import cones, iteration, portable, residuals, sepa
 INT, DOUBLE = "long long", "double"
 C_TYPES: dict[Any, str] = {int: INT, float: DOUBLE, Floats: "double*", Ints: "long long*", Reals: "real*", None: "void"}
 _OPERATORS = {
-    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.FloorDiv: "/", ast.Mod: "%", ast.USub: "-", ast.Not: "!",
-    ast.And: "&&", ast.Or: "||", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.FloorDiv: "/",
+    ast.Mod: "%",
+    ast.USub: "-",
+    ast.Not: "!",
+    ast.And: "&&",
+    ast.Or: "||",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
 }
 _PRELUDE = """\
 typedef %s real;
@@ -93,7 +107,9 @@ class _Function:
                 limits = [self._value(argument)[0] for argument in arguments]
                 first, last, stride = (["0", *limits, "1"] if len(limits) == 1 else [*limits, "1"])[:3]
                 index, test = self._target(target, INT), ">" if stride.startswith("(-") else "<"
-                return f"for ({index} = {first}; {index} {test} {last}; {index} += {stride}) {{\n{self._block(body)}}}\n"
+                return (
+                    f"for ({index} = {first}; {index} {test} {last}; {index} += {stride}) {{\n{self._block(body)}}}\n"
+                )
         raise TypeError(f"{self._function.__qualname__} is not portable: {ast.unparse(node)}")
 
     def _value(self, node: ast.expr) -> tuple[str, str]:
@@ -102,7 +118,11 @@ class _Function:
             case ast.Constant(int() | float() as constant):
                 return _literal(constant)
             case ast.Name(name):
-                return (f"v_{name}", self._types[name]) if name in self._types else _literal(self._function.__globals__[name])
+                return (
+                    (f"v_{name}", self._types[name])
+                    if name in self._types
+                    else _literal(self._function.__globals__[name])
+                )
             case ast.Subscript(ast.Name(name), index):
                 return f"v_{name}[{self._value(index)[0]}]", INT if self._types[name] == "long long*" else DOUBLE
             case ast.UnaryOp(operator, operand):
@@ -116,7 +136,9 @@ class _Function:
                 return f"({_OPERATORS[type(operator)].join(self._value(value)[0] for value in values)})", INT
             case ast.Compare(left, operators, others):
                 terms = [self._value(term)[0] for term in (left, *others)]
-                tests = (f"{terms[k]} {_OPERATORS[type(operator)]} {terms[k + 1]}" for k, operator in enumerate(operators))
+                tests = (
+                    f"{terms[k]} {_OPERATORS[type(operator)]} {terms[k + 1]}" for k, operator in enumerate(operators)
+                )
                 return f"({' && '.join(tests)})", INT
             case ast.IfExp(test, body, otherwise):
                 (one, kind), (other, other_kind) = self._value(body), self._value(otherwise)
@@ -147,19 +169,26 @@ def entry_name(kernel: Callable[..., None]) -> str:
 def _entry(kernel: Callable[..., None]) -> str:
     """Each thread takes every stride-th item, so neighbouring threads read neighbouring memory."""
     parameters = list(parameter_types(kernel).items())[3:]
-    declared, passed = ", ".join(f"{kind} v_{name}" for name, kind in parameters), ", ".join(f"v_{n}" for n, _ in parameters)
-    return (f'extern "C" __global__ void {entry_name(kernel)}(long long count, {declared}) {{\n'
-            f"{_c_name(kernel)}(blockIdx.x * blockDim.x + threadIdx.x, count, gridDim.x * blockDim.x, {passed});\n}}\n")
+    declared, passed = (
+        ", ".join(f"{kind} v_{name}" for name, kind in parameters),
+        ", ".join(f"v_{n}" for n, _ in parameters),
+    )
+    return (
+        f'extern "C" __global__ void {entry_name(kernel)}(long long count, {declared}) {{\n'
+        f"{_c_name(kernel)}(blockIdx.x * blockDim.x + threadIdx.x, count, gridDim.x * blockDim.x, {passed});\n}}\n"
+    )
 
 
 @cache
 def cuda_source(precision: str) -> str:
     """`precision` is that of the matrix. Vectors and proxes are in float64 under both."""
     functions = [*portable.HELPERS, *portable.KERNELS]
-    return "".join([
-        _PRELUDE % {"float32": "float", "float64": "double"}[precision],
-        *(f"{_declaration(function)};\n" for function in (*functions, *portable.SWITCHES)),
-        *(_switch(chooser, cases) for chooser, cases in portable.SWITCHES.items()),
-        *(_Function(function).text() for function in functions),
-        *map(_entry, portable.KERNELS),
-    ])
+    return "".join(
+        [
+            _PRELUDE % {"float32": "float", "float64": "double"}[precision],
+            *(f"{_declaration(function)};\n" for function in (*functions, *portable.SWITCHES)),
+            *(_switch(chooser, cases) for chooser, cases in portable.SWITCHES.items()),
+            *(_Function(function).text() for function in functions),
+            *map(_entry, portable.KERNELS),
+        ]
+    )

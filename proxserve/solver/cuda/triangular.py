@@ -43,8 +43,13 @@ class LevelledLdl:
         self._backend, self._size = backend, len(factor.pivots)
         upper = sp.csr_array((factor.Lx, factor.Li.astype(np.int64), factor.Lp), shape=(self._size, self._size))
         rising = np.arange(self._size)
-        self._lower, self._upper = _Triangle(backend, upper.T.tocsr(), rising), _Triangle(backend, upper, rising[::-1].copy())
-        self._pivots, self._order, self._back = map(backend.upload, (factor.pivots, factor.order, np.argsort(factor.order)))
+        self._lower, self._upper = (
+            _Triangle(backend, upper.T.tocsr(), rising),
+            _Triangle(backend, upper, rising[::-1].copy()),
+        )
+        self._pivots, self._order, self._back = map(
+            backend.upload, (factor.pivots, factor.order, np.argsort(factor.order))
+        )
         self._work, self.nbytes = backend.zeros(self._size), 32 * len(factor.Lx) + 64 * self._size
 
     def times(self, v: Vector, out: Vector) -> None:

@@ -160,7 +160,14 @@ def unpack_symmetric(
 
 @kernel
 def rebuild_positive(
-    first: int, last: int, stride: int, values: Floats, vectors: Floats, side: int, index: Ints, weight: Floats,
+    first: int,
+    last: int,
+    stride: int,
+    values: Floats,
+    vectors: Floats,
+    side: int,
+    index: Ints,
+    weight: Floats,
     s: Floats,
 ) -> None:
     """Write back the positive part of each eigendecomposition, one lower-triangle entry per item."""

@@ -45,11 +45,15 @@ def base_prox(code: int, v: float, step: float) -> float:
     return SWITCHES[base_prox][code](v, step)
 
 
-def piecewise_linear(name: str, slopes: tuple[float, float] = (0, 0), domain: tuple[float, float] = (-INF, INF)) -> None:
+def piecewise_linear(
+    name: str, slopes: tuple[float, float] = (0, 0), domain: tuple[float, float] = (-INF, INF)
+) -> None:
     BASES.append(Base(name, domain, slopes, smooth=False))
 
 
-def smooth(name: str, slopes: tuple[float, float], domain: tuple[float, float] = (-INF, INF), ramp: bool = False) -> Any:
+def smooth(
+    name: str, slopes: tuple[float, float], domain: tuple[float, float] = (-INF, INF), ramp: bool = False
+) -> Any:
     """Register a class with `value`, `slope`, `curvature` and `prox`."""
 
     def register(cls: Any) -> Any:

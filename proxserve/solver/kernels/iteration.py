@@ -16,7 +16,15 @@ def scaled_prox(table: Floats, i: int, w: float, unit: float, step: float) -> fl
 
 @kernel
 def start(
-    first: int, last: int, stride: int, table: Floats, unit: Floats, t: Floats, dual: Floats, step: float, w: Floats,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+    unit: Floats,
+    t: Floats,
+    dual: Floats,
+    step: float,
+    w: Floats,
     z: Floats,
 ) -> None:
     """Begin from a point and its duals in the user's units."""
@@ -33,8 +41,21 @@ def reflect(first: int, last: int, stride: int, w: Floats, z: Floats, reflected:
 
 @kernel
 def advance(
-    first: int, last: int, stride: int, table: Floats, unit: Floats, w: Floats, z: Floats, anchor: Floats,
-    projected: Floats, step: float, columns: int, x_gain: float, y_gain: float, pull: float, out: Floats,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+    unit: Floats,
+    w: Floats,
+    z: Floats,
+    anchor: Floats,
+    projected: Floats,
+    step: float,
+    columns: int,
+    x_gain: float,
+    y_gain: float,
+    pull: float,
+    out: Floats,
 ) -> None:
     """Step along r = projected - z, lean toward the anchor, and take the next prox. Sums |r|^2."""
     squares = 0.0

@@ -34,8 +34,17 @@ COLUMN_SUMS, COLUMN_MAXIMA = 9, 2
 
 @kernel
 def unscale(
-    first: int, last: int, stride: int, table: Floats, unit: Floats, w: Floats, z: Floats, rho: float, conic: int,
-    t: Floats, dual: Floats,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+    unit: Floats,
+    w: Floats,
+    z: Floats,
+    rho: float,
+    conic: int,
+    t: Floats,
+    dual: Floats,
 ) -> None:
     """The iterate in the user's units. The prox is taken again, so that t lands exactly on its kink or bound."""
     for i in range(first, last, stride):
@@ -50,7 +59,15 @@ def unscale(
 
 @kernel
 def measure_rows(
-    first: int, last: int, stride: int, table: Floats, natural: Floats, y: Floats, nu: Floats, Ax: Floats, conic: int,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+    natural: Floats,
+    y: Floats,
+    nu: Floats,
+    Ax: Floats,
+    conic: int,
     out: Floats,
 ) -> None:
     cost = bregman = signed = unsigned = off = 0.0
@@ -102,7 +119,15 @@ def measure_rows(
 
 @kernel
 def measure_columns(
-    first: int, last: int, stride: int, table: Floats, natural: Floats, x: Floats, mu: Floats, Atnu: Floats, Px: Floats,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+    natural: Floats,
+    x: Floats,
+    mu: Floats,
+    Atnu: Floats,
+    Px: Floats,
     out: Floats,
 ) -> None:
     """Also sets mu to the subgradient at x that is nearest -(A'nu + P x)."""
@@ -137,8 +162,17 @@ def measure_columns(
 
 @kernel
 def local_gap(
-    first: int, last: int, stride: int, table: Floats, natural: Floats, x: Floats, Atnu: Floats, Px: Floats,
-    typical: float, reach: float, out: Floats,
+    first: int,
+    last: int,
+    stride: int,
+    table: Floats,
+    natural: Floats,
+    x: Floats,
+    Atnu: Floats,
+    Px: Floats,
+    typical: float,
+    reach: float,
+    out: Floats,
 ) -> None:
     """How far g(t) + (A'nu + P x)'t can fall when each t moves from x by `reach` times its size."""
     fall = 0.0

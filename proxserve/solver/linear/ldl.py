@@ -68,8 +68,13 @@ class Analysis:
         lower = self._lower().tocsc()
         done = np.cumsum(np.square(self.counts, dtype=np.float64))[edges[1:] - 1] // SLICE_FLOPS
         return {
-            "Lp": Lp, "Li": Li, "edges": edges, "owner": np.repeat(np.arange(len(edges) - 1), np.diff(edges)),
-            "Kp": lower.indptr.astype(np.int64), "Ki": lower.indices.astype(np.int64), "source": lower.data,
+            "Lp": Lp,
+            "Li": Li,
+            "edges": edges,
+            "owner": np.repeat(np.arange(len(edges) - 1), np.diff(edges)),
+            "Kp": lower.indptr.astype(np.int64),
+            "Ki": lower.indices.astype(np.int64),
+            "source": lower.data,
             "slices": [0, *(np.flatnonzero(np.diff(done)) + 1).tolist(), len(edges) - 1],
         }
 
@@ -101,8 +106,24 @@ class Ldl:
         entries, boosted = values[s["source"]], 0
         for first, last in pairwise(s["slices"]):
             boosted += kernels.factor_supernodes(
-                first, last, s["edges"], s["owner"], s["Kp"], s["Ki"], entries, self._signs, self.Lp, self.Li, self.Lx,
-                self.pivots, links, slot, work, smallest, boost)
+                first,
+                last,
+                s["edges"],
+                s["owner"],
+                s["Kp"],
+                s["Ki"],
+                entries,
+                self._signs,
+                self.Lp,
+                self.Li,
+                self.Lx,
+                self.pivots,
+                links,
+                slot,
+                work,
+                smallest,
+                boost,
+            )
             pulse()
         return boosted
 

@@ -76,23 +76,32 @@ def pattern(starts: Ints, columns: Ints, parent: Ints, Lp: Ints, Li: Ints) -> In
             count += 1
             edges[count] = j
     edges[count + 1] = size
-    return edges[:count + 2]
+    return edges[: count + 2]
 
 
 @compiled(fastmath=REORDER)
 def subtract_update(
-    Lp: Ints, Li: Ints, Lx: Floats, pivots: Floats, left: int, right: int, height: int, reach: int, slot: Ints,
-    panel: Floats, work: Floats,
+    Lp: Ints,
+    Li: Ints,
+    Lx: Floats,
+    pivots: Floats,
+    left: int,
+    right: int,
+    height: int,
+    reach: int,
+    slot: Ints,
+    panel: Floats,
+    work: Floats,
 ) -> None:
     """Subtract from `panel` the last `height` rows of columns `left` to `right`, times their first `reach` rows."""
-    rows, width = Li[Lp[right] - height:Lp[right]], right - left
+    rows, width = Li[Lp[right] - height : Lp[right]], right - left
     if width * height * reach < BLAS_FROM or width < 4:
         total = work[0, :height]
         for c in range(reach):
             for i in range(height):
                 total[i] = 0.0
             for j in range(left, right):
-                column = Lx[Lp[j + 1] - height + c:Lp[j + 1]]
+                column = Lx[Lp[j + 1] - height + c : Lp[j + 1]]
                 weight = column[0] * pivots[j]
                 for i in range(len(column)):
                     total[i] += weight * column[i]
@@ -100,14 +109,14 @@ def subtract_update(
             for i in range(len(below)):
                 target[slot[below[i]]] -= total[i]
         return
-    block, head = work[0, :width * height].reshape((width, height)), work[1, :reach * width].reshape((reach, width))
+    block, head = work[0, : width * height].reshape((width, height)), work[1, : reach * width].reshape((reach, width))
     for j in range(width):
-        column, copy = Lx[Lp[left + j + 1] - height:Lp[left + j + 1]], block[j]
+        column, copy = Lx[Lp[left + j + 1] - height : Lp[left + j + 1]], block[j]
         for i in range(height):
             copy[i] = column[i]
         for c in range(reach):
             head[c, j] = column[c] * pivots[left + j]
-    product = work[2, :reach * height].reshape((reach, height))
+    product = work[2, : reach * height].reshape((reach, height))
     np.dot(head, block, product)
     for c in range(reach):
         target, below, total = panel[slot[rows[c]]], rows[c:], product[c, c:]
@@ -117,8 +126,23 @@ def subtract_update(
 
 @compiled(fastmath=REORDER)
 def factor_supernodes(
-    first: int, last: int, edges: Ints, owner: Ints, Kp: Ints, Ki: Ints, Kx: Floats, signs: Floats, Lp: Ints, Li: Ints,
-    Lx: Floats, pivots: Floats, links: Ints, slot: Ints, work: Floats, smallest: float, boost: float,
+    first: int,
+    last: int,
+    edges: Ints,
+    owner: Ints,
+    Kp: Ints,
+    Ki: Ints,
+    Kx: Floats,
+    signs: Floats,
+    Lp: Ints,
+    Li: Ints,
+    Lx: Floats,
+    pivots: Floats,
+    links: Ints,
+    slot: Ints,
+    work: Floats,
+    smallest: float,
+    boost: float,
 ) -> int:
     """Factor supernodes `first` to `last`. Returns how many pivots were under `smallest` and were set to `boost`.
 
@@ -133,7 +157,7 @@ def factor_supernodes(
         slot[left] = 0
         for i in range(height - 1):
             slot[Li[Lp[left] + i]] = i + 1
-        panel = work[3, :width * height].reshape((width, height))
+        panel = work[3, : width * height].reshape((width, height))
         for j in range(width):
             for i in range(height):
                 panel[j, i] = 0.0
@@ -154,7 +178,7 @@ def factor_supernodes(
         for j in range(width):
             mine = panel[j, j:]
             for k in range(left, left + j):
-                column = Lx[Lp[k + 1] - len(mine):Lp[k + 1]]
+                column = Lx[Lp[k + 1] - len(mine) : Lp[k + 1]]
                 weight = column[0] * pivots[k]
                 for i in range(len(mine)):
                     mine[i] -= weight * column[i]
@@ -163,7 +187,7 @@ def factor_supernodes(
                 pivot = signs[left + j] * boost
                 boosted += 1
             pivots[left + j] = pivot
-            column, below, scale = Lx[Lp[left + j]:Lp[left + j + 1]], mine[1:], 1.0 / pivot
+            column, below, scale = Lx[Lp[left + j] : Lp[left + j + 1]], mine[1:], 1.0 / pivot
             for i in range(len(column)):
                 column[i] = below[i] * scale
         remaining[node] = height - width

@@ -48,8 +48,8 @@ class _ShortSide:
     def sides(self, vector: Vector) -> tuple[Vector, Vector]:
         """The long and the short side of a vector that holds x and then y."""
         if self.wide:
-            return vector[:self.long], vector[self.long:]
-        return vector[self.short:], vector[:self.short]
+            return vector[: self.long], vector[self.long :]
+        return vector[self.short :], vector[: self.short]
 
     def begin(self, z: Vector, w: Vector, rho: float) -> None:
         """Start from the v that is right at a fixed point."""
@@ -108,7 +108,12 @@ class CgProjection(_ShortSide):
     FIRST_STEPS, MOST_STEPS = 10, 500
 
     def __init__(
-        self, backend: Backend, B: Operator, wide: bool, P: Operator | None, diagonal: Floats | None,
+        self,
+        backend: Backend,
+        B: Operator,
+        wide: bool,
+        P: Operator | None,
+        diagonal: Floats | None,
         P_diagonal: Floats | None,
     ) -> None:
         super().__init__(backend, B, wide)

@@ -35,7 +35,9 @@ class Variables:
     kappa: float
 
     def moved(self, by: "Variables", length: float) -> "Variables":
-        return Variables(*(mine + length * change for mine, change in zip(vars(self).values(), vars(by).values(), strict=True)))
+        return Variables(
+            *(mine + length * change for mine, change in zip(vars(self).values(), vars(by).values(), strict=True))
+        )
 
 
 def _blocks(cones: Cones, nonneg: int, A: Matrix) -> list[Block]:
@@ -66,7 +68,7 @@ class ConicNewton:
         """`order` is that of the projection's LDL, which serves again where only linear cones leave the pattern as it is."""
         assert model.cones is not None
         self._model, cones, n = model, model.cones, model.columns
-        unbounded = np.flatnonzero(np.isinf(model.table[n:n + cones.linear_rows, UPPER]))
+        unbounded = np.flatnonzero(np.isinf(model.table[n : n + cones.linear_rows, UPPER]))
         self._rows = np.delete(np.arange(model.A.shape[0]), unbounded)
         if not self._rows.size:
             raise np.linalg.LinAlgError("there are no constraints")
@@ -140,9 +142,15 @@ class ConicNewton:
         reach = min(1.0, self._reach(move))
         centring, trust = (1 - reach) ** 3, min(1.0, 3 * reach)
         for _ in range(3):
-            offset = np.concatenate([block.corrector(trust * move.s[block.rows], move.z[block.rows], centring * mu)
-                                     for block in self._blocks])
-            final = direction(1 - centring, offset, v.tau * v.kappa + trust * move.tau * move.kappa - centring * mu, tolerance)
+            offset = np.concatenate(
+                [
+                    block.corrector(trust * move.s[block.rows], move.z[block.rows], centring * mu)
+                    for block in self._blocks
+                ]
+            )
+            final = direction(
+                1 - centring, offset, v.tau * v.kappa + trust * move.tau * move.kappa - centring * mu, tolerance
+            )
             length = min(1.0, STEP_SHARE * self._reach(final))
             if length >= 0.1:
                 break

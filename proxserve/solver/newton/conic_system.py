@@ -18,7 +18,9 @@ REFINEMENTS = 10
 
 
 class ConicSystem:
-    def __init__(self, A: Matrix, P: Matrix, blocks: list[Block], pulse: Callable[[], None], order: Ints | None) -> None:
+    def __init__(
+        self, A: Matrix, P: Matrix, blocks: list[Block], pulse: Callable[[], None], order: Ints | None
+    ) -> None:
         self.A, self.P, self._blocks, self._pulse = HostMatrix(A), HostMatrix(P), blocks, pulse
         m, n = A.shape
         self._psd = next((block for block in blocks if isinstance(block, Semidefinite)), None)
@@ -36,9 +38,13 @@ class ConicSystem:
             signs.append(block.extra_signs)
         self._signs = np.concatenate(signs)
         size = len(self._signs)
-        rows, columns = (np.concatenate([np.arange(size), *side]).astype(np.int64) for side in zip(*pieces, strict=True))
+        rows, columns = (
+            np.concatenate([np.arange(size), *side]).astype(np.int64) for side in zip(*pieces, strict=True)
+        )
         keys, self._slots = np.unique(np.maximum(rows, columns) * size + np.minimum(rows, columns), return_inverse=True)
-        analysis = Analysis(keys // size, keys % size, size, order if order is not None and len(order) == size else None)
+        analysis = Analysis(
+            keys // size, keys % size, size, order if order is not None and len(order) == size else None
+        )
         if not analysis.feasible:
             raise np.linalg.LinAlgError("the Newton system would not fit in memory")
         self._ldl = Ldl(analysis, self._signs)
@@ -48,7 +54,7 @@ class ConicSystem:
         """For the blocks' present scaling."""
         lift = self._signs * (np.arange(len(self._signs)) < len(self._kept))
         entries = np.concatenate([0 * lift, self._fixed, *(block.entries() for block in self._blocks)])
-        plain, diagonal = np.bincount(self._slots, entries), self._slots[:len(lift)]
+        plain, diagonal = np.bincount(self._slots, entries), self._slots[: len(lift)]
         if self._unrefined:
             self._regularization, self._unrefined = max(self._regularization / 10, self._least), False
         while True:
@@ -65,10 +71,10 @@ class ConicSystem:
 
     def _solve(self, rhs: Floats) -> Floats:
         n, padded, out = self.A.shape[1], np.zeros(len(self._signs)), np.empty(len(rhs))
-        padded[:len(self._kept)] = rhs[self._kept]
+        padded[: len(self._kept)] = rhs[self._kept]
         if self._psd and (lower := rhs[n:][self._psd.rows]).any():
             padded[:n] += self._eliminated.transposed_dot(self._psd.divide(lower))
-        out[self._kept] = self._ldl.solve(padded)[:len(self._kept)]
+        out[self._kept] = self._ldl.solve(padded)[: len(self._kept)]
         if self._psd:
             out[n:][self._psd.rows] = self._psd.divide(self._eliminated.dot(out[:n]) - lower)
         return out

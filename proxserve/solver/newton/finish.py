@@ -47,14 +47,18 @@ def newton_seconds(model: Model, prepared: Prepared) -> float:
     return tuning.NEWTON_STEPS * (1e-3 + factor + 12 * prepared.pass_seconds + 4e-7 * len(prepared.unit))
 
 
-def finish(model: Model, prepared: Prepared, settings: Settings, judge: ExactJudge, best: Outcome, watch: Watch) -> Outcome:
+def finish(
+    model: Model, prepared: Prepared, settings: Settings, judge: ExactJudge, best: Outcome, watch: Watch
+) -> Outcome:
     """Returns `best`, the outcome of splitting, if the steps find nothing better."""
     spare = SPARE_STEPS if newton_seconds(model, prepared) < CHEAP_SECONDS else 0
     before = best.verdict.objective
     try:
         newton: Newton = (
-            SeparableNewton(model, prepared, judge.sizes, best.point, watch.pulse) if model.cones is None
-            else ConicNewton(model, prepared.natural, watch.pulse, prepared.pattern and prepared.pattern.analysis.order))
+            SeparableNewton(model, prepared, judge.sizes, best.point, watch.pulse)
+            if model.cones is None
+            else ConicNewton(model, prepared.natural, watch.pulse, prepared.pattern and prepared.pattern.analysis.order)
+        )
         for _ in range(MOST_STEPS):
             if not newton.step():
                 break

@@ -25,8 +25,10 @@ class SecondOrder:
         self._spread = np.flatnonzero(large[self._cone])
         self._extra = 2 * (np.cumsum(large) - 1)[self._cone[self._spread]]
         self.extra_signs = np.tile([1.0, -1.0], large.sum())
-        pairs = [self._heads[counts == size, None, None] + np.array(np.tril_indices(size)).T
-                 for size in range(1, WHOLE_UP_TO + 1)]
+        pairs = [
+            self._heads[counts == size, None, None] + np.array(np.tril_indices(size)).T
+            for size in range(1, WHOLE_UP_TO + 1)
+        ]
         self._one, self._other = np.concatenate([pair.reshape(-1, 2) for pair in pairs]).T
 
     def _tail_dot(self, u: Floats, v: Floats) -> Floats:
@@ -46,8 +48,10 @@ class SecondOrder:
     def pattern(self, first_row: int, first_extra: int) -> tuple[Ints, Ints]:
         spread, extra = first_row + self._spread, first_extra + self._extra
         corner = first_extra + np.arange(len(self.extra_signs))
-        return (np.concatenate([first_row + self._one, spread, extra, extra + 1, corner]),
-                np.concatenate([first_row + self._other, spread, spread, spread, corner]))
+        return (
+            np.concatenate([first_row + self._one, spread, extra, extra + 1, corner]),
+            np.concatenate([first_row + self._other, spread, spread, spread, corner]),
+        )
 
     def scale(self, s: Floats, z: Floats) -> None:
         cone, s_size, z_size = self._cone, self._size(s), self._size(z)
@@ -75,7 +79,7 @@ class SecondOrder:
         stretch = ((w[self._heads] + self._w_tail) ** 2)[cone]
         axis = np.where(self._tail[spread] > 0, w[spread] / (self._w_tail[cone] + 1e-300), 1) * eta[spread] / np.sqrt(2)
         u, v = np.sqrt(stretch - 1) * axis, np.sqrt(1 - 1 / stretch) * axis * self._J[spread]
-        return np.concatenate([whole, -eta[spread] ** 2, u, v, self.extra_signs])
+        return np.concatenate([whole, -(eta[spread] ** 2), u, v, self.extra_signs])
 
     def times(self, v: Floats) -> Floats:
         return self._eta**2 * (2 * self._w * np.add.reduceat(self._w * v, self._heads)[self._cone] - self._J * v)
@@ -91,6 +95,8 @@ class SecondOrder:
         return self._eta * self._boost(self._w, scaled + quotient, 1)
 
     def reach(self, ds: Floats, dz: Floats) -> float:
-        steepest = max(-self.depth(self._boost(unit, change, -1) / size[self._cone])
-                       for (unit, size), change in zip(self._pair, (ds, dz), strict=True))
+        steepest = max(
+            -self.depth(self._boost(unit, change, -1) / size[self._cone])
+            for (unit, size), change in zip(self._pair, (ds, dz), strict=True)
+        )
         return 1 / steepest if steepest > 0 else np.inf

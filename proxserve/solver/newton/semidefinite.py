@@ -16,7 +16,7 @@ MOST_ENTRIES = 100_000_000  # in the cones' dense copies of A and their Schur co
 
 
 def _touched(A: Matrix, first: int, last: int) -> Ints:
-    return np.unique(A.indices[A.indptr[first]:A.indptr[last]])
+    return np.unique(A.indices[A.indptr[first] : A.indptr[last]])
 
 
 def _starts(first: int, sides: Sequence[int]) -> list[int]:
@@ -44,7 +44,9 @@ class _Batch:
         self._upper, size = np.triu_indices(side), side * (side + 1) // 2
         self.index = np.array(firsts)[:, None] - offset + np.arange(size)
         self.columns = np.array([_touched(A, first, first + size) for first in firsts], np.int64)
-        blocks = [A[first:first + size][:, columns].toarray().T for first, columns in zip(firsts, self.columns, strict=True)]
+        blocks = [
+            A[first : first + size][:, columns].toarray().T for first, columns in zip(firsts, self.columns, strict=True)
+        ]
         self._matrices = np.ascontiguousarray(np.array(blocks)[..., self._layout] / self._weight)
         self.pairs = np.tril_indices(self.columns.shape[1])
         self.identity = np.eye(side)
@@ -67,7 +69,9 @@ class _Batch:
         return (scaled @ _transposed(scaled))[:, self.pairs[0], self.pairs[1]].ravel()
 
     def scaled_steps(self, ds: Floats, dz: Floats) -> tuple[Floats, Floats]:
-        return self.inverse @ self.unpack(ds) @ _transposed(self.inverse), _transposed(self.R) @ self.unpack(dz) @ self.R
+        return self.inverse @ self.unpack(ds) @ _transposed(self.inverse), _transposed(self.R) @ self.unpack(
+            dz
+        ) @ self.R
 
 
 class Semidefinite:
@@ -94,8 +98,9 @@ class Semidefinite:
         return min(float(np.linalg.eigvalsh(batch.unpack(v)).min()) for batch in self._batches)
 
     def pattern(self, first_row: int, first_extra: int) -> tuple[Ints, Ints]:
-        one, other = (np.concatenate([batch.columns[:, batch.pairs[k]].ravel() for batch in self._batches])
-                      for k in range(2))
+        one, other = (
+            np.concatenate([batch.columns[:, batch.pairs[k]].ravel() for batch in self._batches]) for k in range(2)
+        )
         return one, other
 
     def scale(self, s: Floats, z: Floats) -> None:
@@ -110,8 +115,12 @@ class Semidefinite:
 
     def divide(self, v: Floats) -> Floats:
         """H^-1 v."""
-        return self._assemble([_transposed(b.inverse) @ (b.inverse @ b.unpack(v) @ _transposed(b.inverse)) @ b.inverse
-                               for b in self._batches])
+        return self._assemble(
+            [
+                _transposed(b.inverse) @ (b.inverse @ b.unpack(v) @ _transposed(b.inverse)) @ b.inverse
+                for b in self._batches
+            ]
+        )
 
     def corrector(self, ds: Floats, dz: Floats, target: float) -> Floats:
         stacks = []

@@ -66,7 +66,7 @@ class SeparableNewton:
 
         margin = np.minimum(PUSH, (high - low) / 2)
         self._t = t = np.clip(start.t / self._unit, low + margin, high - margin)
-        self._nu = start.dual[self._n:] / self._dual_unit[self._n:]
+        self._nu = start.dual[self._n :] / self._dual_unit[self._n :]
         excess = start.dual / self._dual_unit - self._derivatives(t)[0]
         rim = np.minimum(PUSH, (right - left) / 4)
         u = np.clip(excess, left + rim, right - rim)
@@ -94,7 +94,15 @@ class SeparableNewton:
         return np.concatenate([-product[:n] / self._dual_unit[:n], self._nu]), product[n:] / self._unit[n:]
 
     def step(self) -> bool:
-        n, slack, force, kinked, bounds, p, q = self._n, self._slack, self._force, self._kinked, self._bounds, self._p, self._q
+        n, slack, force, kinked, bounds, p, q = (
+            self._n,
+            self._slack,
+            self._force,
+            self._kinked,
+            self._bounds,
+            self._p,
+            self._q,
+        )
         gradient, curvature = self._derivatives(self._t)
         duals, Ax = self._duals_and_image()
         stationarity = gradient + self._left - duals - self._spread(self._sign * force[bounds])
@@ -168,8 +176,10 @@ class SeparableNewton:
         if self._last is None or max(abs(self._t).max(), abs(self._nu).max()) < 1e2:
             return []
         pad = np.zeros(self._n)
-        return [Point(t * self._unit, np.concatenate([pad, nu]) * self._dual_unit)
-                for t, nu in ((self._last.t, self._last.nu), (self._t, self._nu))]
+        return [
+            Point(t * self._unit, np.concatenate([pad, nu]) * self._dual_unit)
+            for t, nu in ((self._last.t, self._last.nu), (self._t, self._nu))
+        ]
 
 
 def _typical(reached: float, data: float) -> float:

@@ -14,8 +14,13 @@ from proxserve.solver.prepared import Prepared
 OWN_COPY_UP_TO = 20_000_000  # entries; a larger matrix steers the steps through its single-precision copy
 
 
-def refined(solve: Callable[[Floats], Floats], residual: Callable[[Floats], Floats], rhs: Floats, most: int,
-    tolerance: float = 1e-12) -> tuple[Floats, float]:
+def refined(
+    solve: Callable[[Floats], Floats],
+    residual: Callable[[Floats], Floats],
+    rhs: Floats,
+    most: int,
+    tolerance: float = 1e-12,
+) -> tuple[Floats, float]:
     """Iterative refinement, which undoes the regularization of a factorization for as long as it gains.
 
     Returns the answer and its relative residual, or 0 for that if no refinement was asked for.
@@ -49,7 +54,7 @@ class SeparableSystem:
         if isinstance(prepared.B, HostMatrix) and usable:
             self._B = prepared.B
         else:
-            d, e = 1 / prepared.unit[self._n:], prepared.unit[:self._n]
+            d, e = 1 / prepared.unit[self._n :], prepared.unit[: self._n]
             dtype = np.float64 if model.A.entries <= OWN_COPY_UP_TO else prepared.precision
             self._B = HostMatrix(model.A.scaled(d, e, dtype, transposed=self._wide))
 
@@ -74,7 +79,7 @@ class SeparableSystem:
     def _solve(self, rhs: Floats) -> Floats:
         if self._ldl:
             return self._ldl.solve(rhs)
-        B, upper, lower = self._B, rhs[:self._n], rhs[self._n:]
+        B, upper, lower = self._B, rhs[: self._n], rhs[self._n :]
         if self._wide:
             dnu = cho_solve((self._cholesky, False), B.transposed_dot(upper / self._long) - lower, check_finite=False)
             return np.concatenate([(upper - B.dot(dnu)) / self._long, dnu])

@@ -50,7 +50,11 @@ class Triples:
         (x, y, z), a, b = v[at].T, 2 * self._alpha[at], 2 - 2 * self._alpha[at]
         mean = x**a * y**b
         margin[at], gradient[at] = mean - z * z, np.stack([a * mean / x, b * mean / y, -2 * z], 1)
-        hessian[at, 0, 0], hessian[at, 1, 1], hessian[at, 2, 2] = a * (a - 1) * mean / x**2, b * (b - 1) * mean / y**2, -2
+        hessian[at, 0, 0], hessian[at, 1, 1], hessian[at, 2, 2] = (
+            a * (a - 1) * mean / x**2,
+            b * (b - 1) * mean / y**2,
+            -2,
+        )
         hessian[at, 0, 1] = hessian[at, 1, 0] = a * b * mean / (x * y)
         return margin, gradient, hessian
 

@@ -13,9 +13,14 @@ Limit = Annotated[int, Query(ge=1, le=1000)]
 Cursor = Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$", description="The `next` of the page before.")]
 
 _MEANINGS = {
-    401: "The API key is missing or wrong.", 403: "A page from another origin.", 404: "Unknown.",
-    409: "No solution yet, or still in use.", 410: "Damaged in storage.", 413: "Past a size limit.",
-    422: "Invalid; `detail` names the field and the cause.", 429: "Too many requests, or a full queue.",
+    401: "The API key is missing or wrong.",
+    403: "A page from another origin.",
+    404: "Unknown.",
+    409: "No solution yet, or still in use.",
+    410: "Damaged in storage.",
+    413: "Past a size limit.",
+    422: "Invalid; `detail` names the field and the cause.",
+    429: "Too many requests, or a full queue.",
     503: "Redis or the storage cannot be used now.",
 }
 

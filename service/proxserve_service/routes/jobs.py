@@ -32,8 +32,11 @@ async def get_job(request: Request, id: str, wait: Wait = 0) -> Response:
     return reply(await desk_of(request).wait(id, wait))
 
 
-@router.get("/jobs/{id}/solution", response_model=replies.Solution,
-            responses={200: {"content": {NPZ: {}}}} | refusals(404, 409, 410))
+@router.get(
+    "/jobs/{id}/solution",
+    response_model=replies.Solution,
+    responses={200: {"content": {NPZ: {}}}} | refusals(404, 409, 410),
+)
 async def get_solution(
     request: Request, id: str, fields: Annotated[str | None, Query(description="Such as `x,y`.")] = None
 ) -> Response:
@@ -60,8 +63,11 @@ async def get_summary(request: Request, id: str) -> Response:
     return reply(await beside(True, summarize, (await desk.earlier(id)).task, (await desk.solution(id)).vectors))
 
 
-@router.get("/jobs/{id}/events", response_class=StreamingResponse,
-            responses={200: {"content": {"text/event-stream": {}}}} | refusals(404))
+@router.get(
+    "/jobs/{id}/events",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"text/event-stream": {}}}} | refusals(404),
+)
 async def get_events(request: Request, id: str) -> Response:
     """Server-sent events that each hold the job: `progress` while it lives, and then `job`."""
     desk = desk_of(request)

@@ -15,8 +15,12 @@ router = APIRouter(tags=["matrices"])
 _FILE = {"schema": {"type": "string", "format": "binary"}, "examples": {"csv": {"value": "1,2\n3,4\n"}}}
 
 
-@router.post("/matrices", response_model=replies.MatrixInfo, responses=refusals(413),
-             openapi_extra={"requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}})
+@router.post(
+    "/matrices",
+    response_model=replies.MatrixInfo,
+    responses=refusals(413),
+    openapi_extra={"requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}},
+)
 async def upload_matrix(
     request: Request,
     variable: Annotated[str | None, Query(description="Which matrix of a .mat or .npz file with several.")] = None,
@@ -43,8 +47,11 @@ async def get_matrix(request: Request, hash: str) -> Response:
     return reply(await shelf_of(request).describe(hash))
 
 
-@router.head("/matrices/{hash}", response_class=Response,
-             responses={status: {"description": entry["description"]} for status, entry in refusals(404).items()})
+@router.head(
+    "/matrices/{hash}",
+    response_class=Response,
+    responses={status: {"description": entry["description"]} for status, entry in refusals(404).items()},
+)
 async def has_matrix(request: Request, hash: str) -> Response:
     """Whether it is stored. Asking counts as a use, so it will not expire before the solve that follows."""
     await shelf_of(request).describe(hash, touch=True)

@@ -22,8 +22,14 @@ async def _workers(request: Request) -> list[dict[str, Any]]:
     workers, mine = [], f"{request.scope.get('tenant')}:"
     for (info, size), busy, holds in await state_of(request).queue.call("workers"):
         names = {name for key in holds for name in key.decode().split() if name.startswith(mine)}
-        workers.append(orjson.loads(info) | {"busy": bool(busy), "cache_bytes": int(float(size or 0)),
-                                             "matrices": sorted(name.removeprefix(mine) for name in names)})
+        workers.append(
+            orjson.loads(info)
+            | {
+                "busy": bool(busy),
+                "cache_bytes": int(float(size or 0)),
+                "matrices": sorted(name.removeprefix(mine) for name in names),
+            }
+        )
     return workers
 
 

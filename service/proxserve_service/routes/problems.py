@@ -26,8 +26,11 @@ def _documented(model: Any, schema: dict[str, Any], shown: dict[str, Any]) -> di
     """Bodies are parsed by hand, for their limits and their speed, so the spec is told about them here."""
     body = {"required": True, "content": {"application/json": {"schema": schema, "examples": shown}}}
     unfinished = {202: {"model": model, "description": "Accepted, and not yet ended."}}
-    return {"response_model": model, "responses": unfinished | refusals(404, 409, 410, 413),
-            "openapi_extra": {"requestBody": body}}
+    return {
+        "response_model": model,
+        "responses": unfinished | refusals(404, 409, 410, 413),
+        "openapi_extra": {"requestBody": body},
+    }
 
 
 def _named(name: str) -> dict[str, Any]:
@@ -35,7 +38,10 @@ def _named(name: str) -> dict[str, Any]:
 
 
 async def _accept(
-    request: Request, adapter: TypeAdapter[Any], key: str | None, wait: float,
+    request: Request,
+    adapter: TypeAdapter[Any],
+    key: str | None,
+    wait: float,
     submit: Callable[[Any, Repeat | None, bool], Awaitable[list[Job]]],
 ) -> list[Job]:
     limits, desk = state_of(request).config.limits, desk_of(request)
@@ -61,8 +67,10 @@ def _answer(value: Any, last: Job) -> Response:
     return reply(value, 202 if last["status"] in replies.LIVE else 200, {"Location": f"/jobs/{last['id']}"})
 
 
-@router.post("/problems", **_documented(
-    replies.Job, {"anyOf": [_named("GraphRequest"), _named("ConeRequest")]}, examples.PROBLEMS))
+@router.post(
+    "/problems",
+    **_documented(replies.Job, {"anyOf": [_named("GraphRequest"), _named("ConeRequest")]}, examples.PROBLEMS),
+)
 async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -> Response:
     """Validate and enqueue a problem, in graph form or cone form."""
     shelf, desk, limits = shelf_of(request), desk_of(request), state_of(request).config.limits
@@ -74,7 +82,9 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
             if isinstance(source, requests.StoredMatrix):
                 stored[field] = await shelf.describe(source.hash)
             else:
-                inline[field] = await beside(large or not isinstance(source, list), inline_matrix, source, field, limits)
+                inline[field] = await beside(
+                    large or not isinstance(source, list), inline_matrix, source, field, limits
+                )
         shapes = {field: tuple(stored[field]["shape"]) if field in stored else inline[field].shape for field in sources}
         task = await beside(large, Task.of, problem, shapes["matrix"])
         if shapes.get("P", (task.shape[1],) * 2) != (task.shape[1],) * 2:
@@ -87,8 +97,10 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
             except NotFound as error:
                 raise NotFound(f"warm_start.job: {error}") from None
             if (earlier.form, earlier.shape) != (task.form, task.shape):
-                raise InvalidInput(f"warm_start.job is a {earlier.form} problem of shape {earlier.shape}, "
-                                   f"but this is a {task.form} problem of shape {task.shape}")
+                raise InvalidInput(
+                    f"warm_start.job is a {earlier.form} problem of shape {earlier.shape}, "
+                    f"but this is a {task.form} problem of shape {task.shape}"
+                )
         for field, matrix in inline.items():
             stored[field] = await shelf.add(matrix)
         return await desk.submit([task], [shelf.name(stored[f]["hash"]) for f in sources], warm, None, repeat, large)
@@ -105,7 +117,9 @@ async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Ke
     async def submit(changes: requests.Changes, repeat: Repeat | None, large: bool) -> list[Job]:
         parent = await desk.earlier(id)
         large = large or parent.size > LARGE
-        return await desk.submit([await beside(large, parent.task.changed, changes)], parent.matrices, id, id, repeat, large)
+        return await desk.submit(
+            [await beside(large, parent.task.changed, changes)], parent.matrices, id, id, repeat, large
+        )
 
     [job] = await _accept(request, parsing.CHANGES, idempotency_key, wait, submit)
     return _answer(job, job)
