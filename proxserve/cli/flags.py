@@ -63,7 +63,7 @@ front_end = together(
             limit.metadata["help"],
             default=limit.default,
             type=_POSITIVE[type(limit.default)],
-        )  # type: ignore[index]
+        )
         for limit in fields(Limits)
     ),
 )

@@ -57,7 +57,8 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
             ),
             "objective": None if proof or result["objective"] is None else f"{result['objective']:.8g}",
             "residuals": None if proof else ", ".join(residuals),
-            "work": f"{result['iterations']} iterations{steps} on {result['device']}, factorization {result['factorization']}",
+            "work": f"{result['iterations']} iterations{steps} on {result['device']}, "
+            f"factorization {result['factorization']}",
             "time": f"{result['timings']['setup']:.3f} s set-up, {result['timings']['solve']:.3f} s solving",
             "x": None
             if proof

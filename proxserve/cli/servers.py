@@ -148,4 +148,5 @@ def worker(**options: Any) -> None:
 
     device_number(options["device"])
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # idle BLAS threads stop spinning after 2^16 cycles
-    sys.exit(run_worker(WorkerConfig(**options | {"data": str(options["data"])})))
+    options["data"] = str(options["data"])
+    sys.exit(run_worker(WorkerConfig(**options)))

@@ -135,7 +135,7 @@ def entropy(A: Any, b: Any) -> Problem:
 def linear_program(
     cost: Any, A: Any = None, b: Any = None, A_eq: Any = None, b_eq: Any = None, lower: Any = None, upper: Any = None
 ) -> Problem:
-    """minimize cost'x, subject to A x <= b, A_eq x = b_eq and lower <= x <= upper. x is free unless bounds are given."""
+    """minimize cost'x, subject to A x <= b, A_eq x = b_eq and lower <= x <= upper. x is free by default."""
     matrix, f = None, []
     for rows, values, name, h in ((A, b, "limits", "ind_le0"), (A_eq, b_eq, "equalities", "ind_eq0")):
         if rows is not None:

@@ -17,8 +17,8 @@ class Structure:
 
     A target has a `prescription`, and pays `under` and `over` for each unit of dose below and above it. Any other
     structure pays `weight` for each unit of dose, or with a `limit` for each unit above that. `min_dose` and `max_dose`
-    are hard bounds. A voxel in several structures belongs to the one with the lowest `priority` number, and among equals
-    to the first listed.
+    are hard bounds. A voxel in several structures belongs to the one with the lowest `priority` number, and among
+    equals to the first listed.
     """
 
     name: str

@@ -37,7 +37,8 @@ class Result:
 
     def __init__(self, client: "Client", job: Job) -> None:
         assert job.result is not None
-        self._client, self._vectors = client, {}
+        self._client = client
+        self._vectors: dict[str, Floats] = {}
         self.job, self.id, self.details = job, job.id, job.result
         self.status, self.objective, self.message = job.result.status, job.result.objective, job.result.message
         self.iterations, self.factorization = job.result.iterations, job.result.factorization

@@ -169,7 +169,8 @@ def read_sdpa(lines: Lines, limits: Limits) -> Program:
         whole_number(word, rows[2][0], -limits.max_dimension, limits.max_dimension, "a block size")
         for word in rows[2][1][:count]
     ]
-    c, at = [], 3
+    c: list[float] = []
+    at = 3
     while len(c) < n and at < len(rows):
         c += [finite_number(word, rows[at][0]) for word in rows[at][1]]
         at += 1
@@ -181,7 +182,7 @@ def read_sdpa(lines: Lines, limits: Limits) -> Program:
     for block in sorted(range(count), key=lambda block: sizes[block] > 0):  # diagonal blocks are linear rows
         starts[block], end = end, end + (sizes[block] * (sizes[block] + 1) // 2 if sizes[block] > 0 else -sizes[block])
     limits.check_shape((end, n), 0, "the SDPA file")
-    entries = {}
+    entries: dict[tuple[int, int], float] = {}
     for line, words in rows[at:]:
         if len(words) != 5:
             raise InvalidInput(
@@ -198,6 +199,6 @@ def read_sdpa(lines: Lines, limits: Limits) -> Program:
         value = -finite_number(words[4], line) * (1 if i == j else math.sqrt(2))
         if entries.setdefault((place, matrix), value) != value:
             raise InvalidInput(f"line {line}: this entry was given before, with another value")
-    F = sp.csc_array((list(entries.values()), np.array(list(entries), int).reshape(-1, 2).T), (end, n + 1))
+    F = sp.csc_array((list(entries.values()), np.array(list(entries), np.int64).reshape(-1, 2).T), (end, n + 1))
     cones = {"nonneg": -sum(size for size in sizes if size < 0), "psd": [size for size in sizes if size > 0]}
     return Program({"matrix": F[:, 1:], "b": F[:, :1].toarray().ravel(), "c": np.array(c), "cones": cones})

@@ -66,7 +66,7 @@ class TermChange(_TermFields):
 
     name: Name
     h: str = "zero"
-    scale: dict[Literal["c", "d", "e"], float] = Field({}, description="Multiplies these weights.")
+    scale: dict[Literal["c", "d", "e"], float] = Field(default={}, description="Multiplies these weights.")
 
 
 def _listed(item: type[Strict]) -> Any:
@@ -77,21 +77,21 @@ def _listed(item: type[Strict]) -> Any:
 
 
 class SolveSettings(Strict):
-    rel_tol: float = Field(_DEFAULT.rel_tol, gt=0, lt=1)
-    abs_tol: float = Field(_DEFAULT.abs_tol, ge=0)
+    rel_tol: float = Field(default=_DEFAULT.rel_tol, gt=0, lt=1)
+    abs_tol: float = Field(default=_DEFAULT.abs_tol, ge=0)
     max_iter: Annotated[int, BeforeValidator(lambda n: int(n) if type(n) is float and n.is_integer() else n)] = Field(
-        _DEFAULT.max_iter, ge=1, le=10**15
+        default=_DEFAULT.max_iter, ge=1, le=10**15
     )
-    time_limit: float | None = Field(None, gt=0, allow_inf_nan=False, description="Seconds.")
-    rho: float | None = Field(None, gt=0)
+    time_limit: float | None = Field(default=None, gt=0, allow_inf_nan=False, description="Seconds.")
+    rho: float | None = Field(default=None, gt=0)
     adaptive_rho: bool = True
-    alpha: float | None = Field(None, gt=0, lt=2, description="Over-relaxation.")
+    alpha: float | None = Field(default=None, gt=0, lt=2, description="Over-relaxation.")
     stop: Stop = "auto"
     method: Method = "auto"
     projector: Projector = "auto"
     precision: Precision = "auto"
     preconditioner: Preconditioner = "jacobi"
-    newton: bool = Field(True, description="Whether `auto` may finish with Newton steps.")
+    newton: bool = Field(default=True, description="Whether `auto` may finish with Newton steps.")
 
 
 class WarmStart(Strict):
@@ -105,12 +105,12 @@ class WarmStart(Strict):
 
 
 class Cones(Strict):
-    zero: int = Field(0, ge=0)
-    nonneg: int = Field(0, ge=0)
+    zero: int = Field(default=0, ge=0)
+    nonneg: int = Field(default=0, ge=0)
     soc: Indices = ()
     psd: Indices = ()
-    exp: int = Field(0, ge=0)
-    exp_dual: int = Field(0, ge=0)
+    exp: int = Field(default=0, ge=0)
+    exp_dual: int = Field(default=0, ge=0)
     power: Vector = ()
 
 
@@ -124,8 +124,8 @@ class _Problem(Strict):
 class GraphRequest(_Problem):
     """minimize f(y) + g(x) + offset, subject to y = A x."""
 
-    f: Annotated[list[Term], _listed(Term)] = []
-    g: Annotated[list[Term], _listed(Term)] = []
+    f: Annotated[list[Term], _listed(Term)] = Field(default=[])
+    g: Annotated[list[Term], _listed(Term)] = Field(default=[])
 
 
 class ConeRequest(_Problem):
@@ -148,8 +148,8 @@ ProblemRequest = Annotated[
 
 
 class Changes(Strict):
-    f: Annotated[list[TermChange], _listed(TermChange)] = []
-    g: Annotated[list[TermChange], _listed(TermChange)] = []
+    f: Annotated[list[TermChange], _listed(TermChange)] = Field(default=[])
+    g: Annotated[list[TermChange], _listed(TermChange)] = Field(default=[])
     b: Vector | None = None
     c: Vector | None = None
     offset: float | None = None

@@ -102,7 +102,7 @@ class Task:
     def from_data(data: dict[str, Any]) -> "Task":
         fields, problem = data["problem"], None
         if "cones" in fields:
-            cones = {
+            cones: dict[str, Any] = {
                 name: tuple(value) if isinstance(value, list) else value for name, value in fields["cones"].items()
             }
             problem = ConeProblem(**fields | {"cones": Cones(**cones)})

@@ -16,6 +16,11 @@ Matrix: TypeAlias = Any  # a C-ordered float32 or float64 ndarray, or a canonica
 LARGEST = 1e150  # squares of larger numbers overflow
 
 
+def add_by_index(index: Any, values: Floats, size: int = 0) -> Floats:
+    """`numpy.bincount`, which alone gives integers when there is nothing to add."""
+    return np.bincount(index, values, size).astype(np.float64, copy=False)
+
+
 def numbers(value: Any, field: str) -> Floats:
     """A number or a flat list of numbers, as float64; None becomes NaN."""
     try:
@@ -90,7 +95,7 @@ def canonical_matrix(value: Any, field: str = "matrix") -> Matrix:
     check_shape(dense.shape, field)
     dense = np.ascontiguousarray(dense, stored_type(dense.dtype, field))
     if (at := first_unusable(dense)) is not None:
-        raise unusable_entry(field, *divmod(at, dense.shape[1]), dense.flat[at])
+        raise unusable_entry(field, at // dense.shape[1], at % dense.shape[1], dense.flat[at])
     return dense
 
 

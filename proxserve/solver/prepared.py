@@ -104,6 +104,7 @@ def _equilibrate(model: Model, recipe: Recipe) -> scaling.Scaling:
 
 def _emphasize(model: Model, d: Any, e: Any) -> scaling.Scaling:
     """An equality wants a heavy penalty, and a free variable a light one: their proxes ignore the step."""
+    e = e * np.where(model.A.empty_columns, tuning.EMPTY, 1)
     if model.cones is not None:
         return d * np.where(model.equalities, tuning.CONE_EQUALITY, 1), e * np.where(
             model.free_columns, tuning.CONE_FREE, 1

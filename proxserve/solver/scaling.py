@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxserve.solver.arrays import Floats
+from proxserve.solver.arrays import Floats, add_by_index
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.problem import Cones
 
@@ -86,5 +86,5 @@ def ruiz(A: HostMatrix, P: HostMatrix | None, cones: Cones, sweeps: int = 12) ->
         if max(abs(row_step - 1).max(), abs(column_step - 1).max()) < 0.05:
             break
     squares = (size * d[rows] * e[columns]) ** 2
-    row_lengths = np.sqrt(within_cones(np.bincount(rows, squares, len(d)), cones))
-    return d * _inverse_root(row_lengths), e * _inverse_root(np.sqrt(np.bincount(columns, squares, len(e))))
+    row_lengths = np.sqrt(within_cones(add_by_index(rows, squares, len(d)), cones))
+    return d * _inverse_root(row_lengths), e * _inverse_root(np.sqrt(add_by_index(columns, squares, len(e))))

@@ -1,6 +1,7 @@
 """The application, its OpenAPI spec, and the server that runs it."""
 
 import socket
+from functools import cache
 from importlib.resources import files
 from typing import Any
 
@@ -45,7 +46,7 @@ def openapi_spec() -> dict[str, Any]:
 
 
 def create_app(config: ServiceConfig) -> FastAPI:
-    state, spec = State(config), {}
+    state = State(config)
     app = FastAPIOffline(
         title="Proxserve",
         redoc_url=None,
@@ -53,7 +54,7 @@ def create_app(config: ServiceConfig) -> FastAPI:
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.shared = state
-    app.openapi = lambda: spec.get("built") or spec.setdefault("built", openapi_spec())  # type: ignore[method-assign]
+    app.openapi = cache(openapi_spec)  # type: ignore[method-assign]
     for router in _ROUTERS:
         app.include_router(router)
 

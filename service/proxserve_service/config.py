@@ -35,7 +35,7 @@ def is_loopback(host: str) -> bool:
 
 
 def parse_keys(text: str) -> dict[bytes, str]:
-    """Entries are KEY or NAME:KEY, apart by commas or lines. Keys of one name share their data, so one can be rotated."""
+    """Entries are KEY or NAME:KEY, apart by commas or lines. Keys of one name share their data."""
     keys = {}
     for number, entry in enumerate(re.sub(r"(?m)^\s*#.*", "", text).replace(",", " ").split(), 1):
         name, _, key = entry.rpartition(":")

@@ -23,8 +23,8 @@ PROBLEMS: dict[str, Any] = {
     },
 }
 CHANGES: dict[str, Any] = {
-    "weight": {"summary": "A new weight for the lasso", "value": {"g": [{"name": "penalty", "c": 2.0}]}},
+    "weight": {"summary": "A new weight for the lasso", "value": {"g": [{"name": "penalty", "c": 2.0}]}}
 }
 SWEEPS: dict[str, Any] = {
-    "path": {"summary": "A lasso path", "value": {"steps": [{"g": [{"name": "penalty", "c": c}]} for c in (4, 2, 1)]}},
+    "path": {"summary": "A lasso path", "value": {"steps": [{"g": [{"name": "penalty", "c": c}]} for c in (4, 2, 1)]}}
 }

@@ -143,7 +143,7 @@ class Runner:
                 self._cache.trim()
                 return result
             except self._backend.out_of_memory:
-                entry = None  # type: ignore[assignment]
+                entry = None
             self._cache.clear()  # outside the handler, whose traceback keeps the arrays alive
         raise ProxserveError(
             f"out of memory on {self._backend.name}, even with an empty cache; "
@@ -196,7 +196,7 @@ class Runner:
             status=result.status,
             iterations=result.iterations,
             factorization=result.factorization,
-            **result.timings,
+            seconds=result.timings,
         )
         return following
 

@@ -111,6 +111,12 @@ class HostMatrix:
             empty[suspects] = self.select(suspects).row_norms == 0
         return empty
 
+    @property
+    def empty_columns(self) -> np.ndarray:
+        if not self.sparse and (self.whole[self.rows[:4]] != 0).any(axis=0).all():
+            return np.zeros(self.shape[1], bool)
+        return self.column_squares() == 0
+
     def to_sparse(self) -> Matrix:
         return sp.csr_array(self.whole if self.complete else self.whole[self.rows], dtype=np.float64)
 
@@ -141,7 +147,8 @@ class HostMatrix:
         dtype = self.dtype if weights is None else np.float64
         if self.gram_flops() < float(count) * side**2:
             every = np.ones(count) if weights is None else weights
-            return sum(self._each_lane(lambda _, first, last: self._sparse_gram(first, last, every))).astype(dtype)
+            shares = self._each_lane(lambda _, first, last: self._sparse_gram(first, last, every))
+            return np.sum(shares, axis=0).astype(dtype)
         roots = None if weights is None else np.sqrt(weights)
         height = max(1024, min(2**22 // side, 8192)) if self.sparse or roots is not None else 16384
 

@@ -65,7 +65,8 @@ def _declaration(function: Callable[..., Any]) -> str:
 
 class _Function:
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._types, self._locals = function, parameter_types(function), []
+        self._function, self._types = function, parameter_types(function)
+        self._locals: list[str] = []
 
     def text(self) -> str:
         tree: Any = ast.parse(textwrap.dedent(inspect.getsource(self._function))).body[0]
@@ -106,10 +107,8 @@ class _Function:
             case ast.For(target, ast.Call(ast.Name("range"), arguments), body, []):
                 limits = [self._value(argument)[0] for argument in arguments]
                 first, last, stride = (["0", *limits, "1"] if len(limits) == 1 else [*limits, "1"])[:3]
-                index, test = self._target(target, INT), ">" if stride.startswith("(-") else "<"
-                return (
-                    f"for ({index} = {first}; {index} {test} {last}; {index} += {stride}) {{\n{self._block(body)}}}\n"
-                )
+                index, relation = self._target(target, INT), ">" if stride.startswith("(-") else "<"
+                return f"for ({index} = {first}; {index} {relation} {last}; {index} += {stride}) {{\n{self._block(body)}}}\n"
         raise TypeError(f"{self._function.__qualname__} is not portable: {ast.unparse(node)}")
 
     def _value(self, node: ast.expr) -> tuple[str, str]:

@@ -181,6 +181,8 @@ def local_gap(
         pull = Atnu[i] + Px[i]
         r = abs(pull + nearest_subgradient(table, at, x[i], -pull))
         radius = reach * max(abs(x[i]), typical * natural[i])
+        if pull == 0.0:  # nothing holds this coordinate back, so its present size says nothing of where it will end
+            radius = 1e9 * max(radius, 1.0)
         if r > 0.0 and radius > 0.0:
             step = 4.0 * radius / r
             t = min(max(prox(table, at, x[i] - step * pull, step), x[i] - radius), x[i] + radius)

@@ -65,7 +65,7 @@ def _size(values: Floats) -> float:
 
 class ConicNewton:
     def __init__(self, model: Model, natural: Floats, pulse: Callable[[], None], order: Ints | None) -> None:
-        """`order` is that of the projection's LDL, which serves again where only linear cones leave the pattern as it is."""
+        """`order` is that of the projection's LDL, which serves again if all the cones are linear."""
         assert model.cones is not None
         self._model, cones, n = model, model.cones, model.columns
         unbounded = np.flatnonzero(np.isinf(model.table[n : n + cones.linear_rows, UPPER]))
@@ -120,7 +120,7 @@ class ConicNewton:
         dual_miss = Px + system.A.transposed_dot(v.z) + c * v.tau
         primal_miss = system.A.dot(v.x) + v.s - b * v.tau
         gap_miss = v.kappa + c @ v.x + b @ v.z + v.x @ Px / v.tau
-        mu = (v.s @ v.z + v.tau * v.kappa) / self._degree
+        mu = float(v.s @ v.z + v.tau * v.kappa) / self._degree
         self._scale(v.s, v.z)
         slope = c + 2 * Px / v.tau
         tolerance = min(max(1e-3 * mu, 1e-13), 1e-7)  # early steps need not be exact
@@ -130,7 +130,7 @@ class ConicNewton:
         def direction(share: float, offset: Floats, kappa_offset: float, tolerance: float) -> Variables:
             """Remove `share` of the three misses."""
             x2, z2 = system.solve(-share * dual_miss, offset - share * primal_miss, tolerance)
-            tau = (share * gap_miss - kappa_offset / v.tau + slope @ x2 + b @ z2) / pivot
+            tau = np.float64((share * gap_miss - kappa_offset / v.tau + slope @ x2 + b @ z2) / pivot)
             x, z = x2 + tau * x1, z2 + tau * z1
             s = -offset - system.scaling_times(z)
             for block in self._blocks:

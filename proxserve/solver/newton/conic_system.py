@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from proxserve.solver.arrays import Floats, Ints, Matrix
+from proxserve.solver.arrays import Floats, Ints, Matrix, add_by_index
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.linear.ldl import Analysis, Ldl
 from proxserve.solver.newton.blocks import Block
@@ -54,7 +54,7 @@ class ConicSystem:
         """For the blocks' present scaling."""
         lift = self._signs * (np.arange(len(self._signs)) < len(self._kept))
         entries = np.concatenate([0 * lift, self._fixed, *(block.entries() for block in self._blocks)])
-        plain, diagonal = np.bincount(self._slots, entries), self._slots[: len(lift)]
+        plain, diagonal = add_by_index(self._slots, entries), self._slots[: len(lift)]
         if self._unrefined:
             self._regularization, self._unrefined = max(self._regularization / 10, self._least), False
         while True:

@@ -57,7 +57,9 @@ def finish(
         newton: Newton = (
             SeparableNewton(model, prepared, judge.sizes, best.point, watch.pulse)
             if model.cones is None
-            else ConicNewton(model, prepared.natural, watch.pulse, prepared.pattern and prepared.pattern.analysis.order)
+            else ConicNewton(
+                model, prepared.natural, watch.pulse, prepared.pattern.analysis.order if prepared.pattern else None
+            )
         )
         for _ in range(MOST_STEPS):
             if not newton.step():

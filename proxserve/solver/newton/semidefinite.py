@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats, Ints, Matrix
+from proxserve.solver.arrays import Floats, Ints, Matrix, Reals
 from proxserve.solver.cone_projection import triangle_layout
 from proxserve.solver.model import Model
 
@@ -34,7 +34,7 @@ def schur_flops(model: Model) -> float:
     return flops if entries <= MOST_ENTRIES else np.inf
 
 
-def _transposed(stack: Floats) -> Floats:
+def _transposed(stack: Reals) -> Reals:
     return stack.swapaxes(-1, -2)
 
 

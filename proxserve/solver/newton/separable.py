@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats
+from proxserve.solver.arrays import Floats, add_by_index
 from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.kernels import separable
 from proxserve.solver.kernels.separable import KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, H
@@ -85,7 +85,7 @@ class SeparableNewton:
         return gradient / self._dual_unit, curvature * self._unit / self._dual_unit
 
     def _spread(self, values: Floats) -> Floats:
-        return np.bincount(self._bounded, values, len(self._t))
+        return add_by_index(self._bounded, values, len(self._t))
 
     def _duals_and_image(self) -> tuple[Floats, Floats]:
         """(-A'nu, nu) and A x, from the user's own matrix."""

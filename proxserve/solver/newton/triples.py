@@ -33,7 +33,7 @@ class Triples:
         zero, identity = np.zeros_like(alpha), np.eye(3)
         self._weights = np.where(self._exp[:, None], [0.0, 1, 1], np.stack([1 - alpha, alpha, zero], 1))
         power_map = identity * np.stack([1 / alpha, 1 / (1 - alpha), zero + 1], 1)[:, None]
-        from_dual = np.where(self._exp[:, None, None], [[1.0, -1, 0], [-1, 0, 0], [0, 0, 1]], power_map)
+        from_dual = np.where(self._exp[:, None, None], np.array([[1, -1, 0], [-1, 0, 0], [0, 0, 1]]), power_map)
         primal = (exponents > 0)[:, None, None]
         self._z_map, self._s_map = np.where(primal, from_dual, identity), np.where(primal, identity, from_dual)
 
@@ -112,6 +112,6 @@ class Triples:
         return 0.0
 
 
-def _solve(matrices: Floats, vectors: Floats) -> Floats:
+def _solve(matrices: Floats, vectors: Floats) -> Any:
     lifted = matrices * (1 + 1e-15 * np.eye(3))
     return np.linalg.solve(lifted, vectors[:, :, None])[:, :, 0]

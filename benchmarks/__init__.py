@@ -1,0 +1,1 @@
+"""`python -m benchmarks` measures Proxserve beside its peers, and checks every answer independently."""

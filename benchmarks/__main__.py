@@ -1,0 +1,52 @@
+"""Prints Markdown tables. A wrong answer stops the run."""
+
+import argparse
+import os
+from importlib.metadata import version
+from pathlib import Path
+
+from threadpoolctl import threadpool_info
+
+from benchmarks import classes, cones, kernels, service
+from benchmarks.peers import PEERS
+from proxserve.solver.selfcheck import get_ready
+
+SECTIONS = ("radiation", "sweeps", "overhead", "kernels", "cones", "small", "large", "scale")
+SIZES = {"small": (2000, 300), "large": (20_000, 2000)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    parser.add_argument("--device", default="auto")
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
+    parser.add_argument("--limit", type=float, default=120, help="seconds for each try of each peer")
+    parser.add_argument("--plot", type=Path, help="where to write the classes' plot")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"unknown section {min(unknown)}")
+    get_ready()
+    blas = {library.get("architecture") for library in threadpool_info() if library["user_api"] == "blas"}
+    print(f"{os.cpu_count()} cores, OpenBLAS kernel {', '.join(map(str, blas))}, OPENBLAS_CORETYPE "
+          f"{os.environ.get('OPENBLAS_CORETYPE', 'unset')};",
+          ", ".join(f"{name} {version(name)}" for name in ("numpy", "scs", "osqp", "clarabel", "scikit-learn")))
+    tables = {}
+    for section in options.sections or SECTIONS:
+        if section in SIZES:
+            title = "{:,} by {:,}".format(*SIZES[section])
+            tables[title] = classes.measure(*SIZES[section], options.device, options.peers, options.limit)
+        elif section == "kernels":
+            kernels.measure(options.device)
+        elif section == "cones":
+            cones.measure(options.device, options.limit)
+        elif section == "scale":
+            service.scale(options.device)
+        else:
+            with service.running(options.device) as (url, _):
+                getattr(service, section)(url)
+    if options.plot and tables:
+        classes.plot(tables, options.plot)
+
+
+if __name__ == "__main__":
+    main()

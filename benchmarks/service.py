@@ -1,0 +1,119 @@
+"""What is measured through HTTP, against a `proxserve serve` of the benchmark's own."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import httpx
+import numpy as np
+import psutil
+
+from benchmarks import cones, costs
+from benchmarks.kernels import median_seconds, one_pass
+from benchmarks.problems import pdos_portfolio, random_class
+from proxserve import Client, Problem, builders
+from proxserve.client.phantom import phantom
+
+
+@contextmanager
+def running(device: str) -> Iterator[tuple[str, psutil.Process]]:
+    with tempfile.TemporaryDirectory() as data:
+        flags = ["--port", "0", "--data", data, "--device", device, "--log-level", "warning"]
+        with subprocess.Popen([sys.executable, "-m", "proxserve", "serve", *flags], stdout=subprocess.PIPE, text=True) as server:
+            try:
+                assert server.stdout
+                url = server.stdout.readline().split()[-1]
+                assert "Ready" in server.stdout.readline()
+                yield url, psutil.Process(server.pid)
+            finally:
+                server.terminate()
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    time.sleep(0.2)
+    began = time.perf_counter()
+    answer = work(*arguments)
+    return time.perf_counter() - began, answer
+
+
+def radiation(url: str) -> None:
+    print("\n## A 360,000 by 360 plan, in passes\n\n| plan | first solve | re-solves | worst error |\n|" + " --- |" * 4)
+    case, client = phantom(360_000), Client(url)
+    stored = client.upload(case.dose)
+    for name, fixed in (("linear", {}), ("limits", {"limits": True, "body": 2})):
+        plans = [case.plan(**fixed, **weights) for weights in ({}, {"organ": 2.4}, {"organ": 4}, {"organ": 4, "under": 30})]
+        unit, (seconds, result) = one_pass(case.dose), _timed(client.solve, replace(plans[0], matrix=stored))
+        passes, results = [seconds / unit], [result]
+        for plan in plans[1:]:
+            seconds, result = _timed(result.resolve, {"f": [{key: term[key] for key in ("name", "c", "d") if key in term}
+                                                            for term in plan.f], "offset": plan.offset})
+            passes.append(seconds / unit)
+            results.append(result)
+        errors = []
+        for plan, result in zip(plans, results, strict=True):
+            tight = result.resolve(settings={"rel_tol": 1e-5})
+            assert result.solved and costs.optimality(plan, tight.x, tight.nu) < 1e-3
+            errors.append(costs.error(plan, result.x, costs.objective(plan, tight.x)[0]))
+        assert max(errors) <= 2e-3
+        print(f"| {name} | {passes[0]:.0f} | {', '.join(f'{p:.0f}' for p in passes[1:])} | {max(errors):.0e} |", flush=True)
+
+
+def sweeps(url: str) -> None:
+    print("\n## Sweeps, in seconds\n\n| sweep | warm | cold | ratio | iterations, warm and cold |\n|" + " --- |" * 5)
+    client, lasso, folio = Client(url), random_class("lasso", 2000, 300), pdos_portfolio(10, 100, 0.1)
+    weights, aversions = 5 * lasso.g[0]["c"] * np.logspace(0, -2, 100), np.logspace(-1, 3, 1000)
+    families = {
+        "lasso path, 100 steps": [(replace(lasso, g=[lasso.g[0] | {"c": c}]), {"penalty": {"c": c}}) for c in weights],
+        "portfolio curve, 1,000 steps": [(replace(folio, c=c), {"c": c}) for c in (np.r_[folio.c[:-2], g, g] for g in aversions)],
+    }
+    for name, steps in families.items():
+        stored = client.upload(steps[0][0].matrix)
+        problems = [replace(problem, matrix=stored) for problem, _ in steps]
+        first = client.solve(problems[0])
+        cold_seconds, cold = _timed(lambda problems=problems: [client.solve(problem) for problem in problems])
+        warm_seconds, warm = _timed(first.sweep, [changes for _, changes in steps])
+        assert all(result.solved for result in (*cold, *warm))
+        for (problem, _), result in list(zip(steps, warm, strict=True))[::len(steps) // 20]:
+            assert _error(problem, result.x) <= 2e-3
+        counts = " and ".join(str(sum(result.iterations for result in results)) for results in (warm, cold))
+        print(f"| {name} | {warm_seconds:.2f} | {cold_seconds:.2f} | {cold_seconds / warm_seconds:.1f} | {counts} |", flush=True)
+
+
+def _error(problem: Problem, x: Any) -> float:
+    if problem.cones:
+        return cones.cone_error(problem, x, cones.certified_optimum(problem))
+    tight = problem.solve(rel_tol=1e-7)
+    assert costs.optimality(problem, tight.x, tight.nu) < 1e-4 or not tight.x.any()
+    return costs.error(problem, x, costs.objective(problem, tight.x)[0])
+
+
+def overhead(url: str) -> None:
+    first = Client(url).solve(builders.lasso([[1, 0], [1, 1], [0, 2]], [1, 2, 2], 0.1))
+    with httpx.Client(base_url=url, trust_env=False) as http:
+
+        def resolve(weight: float) -> Any:
+            return http.post(f"/jobs/{first.id}/resolve?wait=5", json={"g": [{"name": "penalty", "c": weight}]}).json()["result"]
+
+        print(f"\n## Overhead\n\nA tiny re-solve with a new weight: {1e3 * median_seconds(lambda: resolve(0.12), 301):.1f} ms. "
+              f"From its own solution: {1e3 * median_seconds(lambda: resolve(0.1), 301):.1f} ms, "
+              f"{resolve(0.1)['iterations']} iterations.", flush=True)
+
+
+def scale(device: str) -> None:
+    print("\n## Scale\n\n| coefficients | upload, s | solve, s | worker's peak over the matrix | optimality |\n|" + " --- |" * 5)
+    for rows in (250_000, 500_000, 1_000_000):
+        problem = random_class("nnls", rows, 1000)
+        with running(device) as (url, server):
+            upload, stored = _timed(Client(url).upload, problem.matrix)
+            solve, result = _timed(Client(url).solve, replace(problem, matrix=stored))
+            [runner] = [child for child in server.children(recursive=True) if "proxserve_worker.runner" in child.cmdline()]
+            with open(f"/proc/{runner.pid}/status") as status:
+                peak = 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+            off = costs.optimality(problem, result.x, result.nu)
+        assert result.solved and off < 1e-2
+        print(f"| {rows * 1000:,} | {upload:.1f} | {solve:.1f} | {peak / problem.matrix.nbytes:.2f} | {off:.0e} |", flush=True)
