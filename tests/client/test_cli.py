@@ -1,0 +1,56 @@
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+
+from cluster import LASSO, LASSO_X, PROXSERVE, slow_problem, until
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(*arguments, code=0, **files):
+        for name, content in files.items():
+            (tmp_path / name).write_text(content if isinstance(content, str) else json.dumps(content))
+        done = subprocess.run([*PROXSERVE, *arguments], cwd=tmp_path, capture_output=True, text=True, timeout=400)
+        assert done.returncode == code and "Traceback" not in done.stderr, done.stderr
+        return json.loads(done.stdout) if "--json" in arguments else done.stdout + done.stderr
+
+    return run
+
+
+def test_solving_in_process(run, tmp_path):
+    assert "solved" in run("solve", "request", "-o", "out.csv", request=LASSO)
+    assert np.genfromtxt(tmp_path / "out.csv", delimiter=",", names=True)["x"] == pytest.approx(LASSO_X, abs=1e-4)
+
+
+def test_the_remote_commands(run, service, tmp_path):
+    url = f"--url={service.url}"
+    digest = run("upload", "table", url, "--json", table="1,0\n0,1\n")["hash"]
+    job = run("solve", "request", url, "--json", request=LASSO | {"matrix": {"hash": digest}})["id"]
+    assert "cached" in run("resolve", job, "penalty.c=2", url, "-o", "out.npz")
+    assert np.load(tmp_path / "out.npz")["x"] == pytest.approx([1, 0], abs=1e-4)
+    assert job in run("jobs", url) and "had already finished" in run("cancel", job, url)
+    fit = run("solve", "data", "--model=ridge", "--penalty=3", "--rel-tol=1e-7", url, "--json", data="8 1:1\n4 2:1\n")
+    assert fit["x"] == pytest.approx([2, 1], abs=1e-4)
+    plan = run("solve", "table", "--structures=parts", url, "--json", parts={"target": [0, 1], "body": [1, 2]})
+    assert plan["x"] == pytest.approx([1, 0], abs=1e-2)
+
+
+@pytest.mark.parametrize(("request_", "code"), [
+    ({"matrix": [[1]], "f": {"h": "ind_le0", "b": -1}, "g": {"h": "ind_ge0"}}, 3), ({"matrix": [[1]], "g": {"h": "identity"}}, 4),
+    (slow_problem(0.01), 5), (LASSO | {"f": {"h": "cube"}}, 2),
+])
+def test_exit_codes(run, service, request_, code):
+    assert run("solve", "request", "--url", service.url, code=code, request=request_)
+
+
+def test_ctrl_c_cancels_the_job(cluster, service):
+    (cluster.folder / "slow").write_text(json.dumps(slow_problem()))
+    command = cluster.run([*PROXSERVE, "solve", cluster.folder / "slow", "--url", service.url, "--progress"],
+                          preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    until(lambda: "iteration" in command.log.read_text())
+    command.process.send_signal(signal.SIGINT)
+    assert command.process.wait(30) == 130
+    assert service.http.get("/jobs?limit=1").json()["jobs"][0]["status"] == "cancelled"
