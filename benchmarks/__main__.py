@@ -27,9 +27,11 @@ def main() -> None:
         parser.error(f"unknown section {min(unknown)}")
     get_ready()
     blas = {library.get("architecture") for library in threadpool_info() if library["user_api"] == "blas"}
-    print(f"{os.cpu_count()} cores, OpenBLAS kernel {', '.join(map(str, blas))}, OPENBLAS_CORETYPE "
-          f"{os.environ.get('OPENBLAS_CORETYPE', 'unset')};",
-          ", ".join(f"{name} {version(name)}" for name in ("numpy", "scs", "osqp", "clarabel", "scikit-learn")))
+    print(
+        f"{os.cpu_count()} cores, OpenBLAS kernel {', '.join(map(str, blas))}, OPENBLAS_CORETYPE "
+        f"{os.environ.get('OPENBLAS_CORETYPE', 'unset')};",
+        ", ".join(f"{name} {version(name)}" for name in ("numpy", "scs", "osqp", "clarabel", "scikit-learn")),
+    )
     tables = {}
     for section in options.sections or SECTIONS:
         if section in SIZES:

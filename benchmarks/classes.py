@@ -39,13 +39,21 @@ def measure(long: int, short: int, device: str, peers: list[str], limit: float) 
         for peer in peers:
             if applies(peer, name):  # the baseline's time is wanted in full
                 row[peer] = time_peer(peer, problem, optimum, TARGET, limit * (4 if peer == "numpy" else 1))
-        cells = [name, *(str(row.get(who, "")) for who in ("proxserve", *PEERS)), f"{error:.0e}", f"{tight_seconds:.3g}"]
+        cells = [
+            name,
+            *(str(row.get(who, "")) for who in ("proxserve", *PEERS)),
+            f"{error:.0e}",
+            f"{tight_seconds:.3g}",
+        ]
         print(f"| {' | '.join(cells)} | {off:.0e} |", flush=True)
     for peer in peers:
         rows = [row for row in table.values() if peer in row]
         ratios = np.array([row[peer].seconds / row["proxserve"].seconds for row in rows])
         bound = "" if all(row[peer].finished for row in rows) else "at least "
-        print(f"\n{peer}: {bound}{np.exp(np.log(ratios).mean()):.1f} times our time in the geometric mean; least {ratios.min():.2f}")
+        print(
+            f"\n{peer}: {bound}{np.exp(np.log(ratios).mean()):.1f} times our time "
+            f"in the geometric mean; least {ratios.min():.2f}"
+        )
     return table
 
 
@@ -59,10 +67,19 @@ def plot(tables: dict[str, Table], path: Path) -> None:
     for panel, (title, table) in zip(panels[0], tables.items(), strict=True):
         for k, who in enumerate(("proxserve", *PEERS)):
             for finished, marker in ((True, "o"), (False, ">")):
-                points = [(row[who].seconds, at + (k - 2) * 0.09) for at, row in enumerate(table.values())
-                          if who in row and row[who].finished == finished]
-                panel.scatter(*np.reshape(points, (-1, 2)).T, marker=marker, color=f"C{k}", s=70 if k == 0 else 26,
-                              label=who if finished else None, zorder=2)
+                points = [
+                    (row[who].seconds, at + (k - 2) * 0.09)
+                    for at, row in enumerate(table.values())
+                    if who in row and row[who].finished == finished
+                ]
+                panel.scatter(
+                    *np.reshape(points, (-1, 2)).T,
+                    marker=marker,
+                    color=f"C{k}",
+                    s=70 if k == 0 else 26,
+                    label=who if finished else None,
+                    zorder=2,
+                )
         panel.set(xscale="log", title=title, xlabel="seconds (a triangle: stopped unfinished)")
         panel.set_yticks(range(len(table)), list(table))
         panel.grid(alpha=0.3)

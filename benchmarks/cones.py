@@ -15,7 +15,11 @@ TARGET = 1e-3
 def outside(cones: dict[str, Any], s: Any, dual: bool = False) -> float:
     zero, linear = cones.get("zero", 0), cones.get("zero", 0) + cones["nonneg"]
     blocks = np.split(s[linear:], np.cumsum(cones["soc"])[:-1])
-    return max(0 if dual else abs(s[:zero]).max(initial=0), -s[zero:linear].min(), *(np.linalg.norm(v[1:]) - v[0] for v in blocks))
+    return max(
+        0 if dual else abs(s[:zero]).max(initial=0),
+        -s[zero:linear].min(),
+        *(np.linalg.norm(v[1:]) - v[0] for v in blocks),
+    )
 
 
 def cone_error(problem: Problem, x: Any, optimum: float) -> float:
@@ -27,13 +31,19 @@ def certified_optimum(problem: Problem, device: str = "cpu") -> float:
     """A tight solve, believed only because its dual proves it."""
     tight = problem.solve(device, rel_tol=1e-6)
     dual_miss = abs(problem.matrix.T @ tight.y + problem.c).max() / abs(problem.c).max()
-    assert max(dual_miss, outside(problem.cones, tight.y, True), cone_error(problem, tight.x, -problem.b @ tight.y)) < 1e-5
+    assert (
+        max(dual_miss, outside(problem.cones, tight.y, True), cone_error(problem, tight.x, -problem.b @ tight.y)) < 1e-5
+    )
     return tight.objective
 
 
 def measure(device: str, limit: float) -> None:
-    print(f"\n## The PDOS families: seconds to a true error of {TARGET}\n\n| problem | proxserve | scs |\n| --- | --- | --- |")
-    problems = {f"portfolio, {m} factors, {n} assets": pdos_portfolio(m, n) for m, n in ((10, 100), (30, 1000), (100, 10_000))}
+    print(
+        f"\n## The PDOS families: seconds to an error of {TARGET}\n\n| problem | proxserve | scs |\n| --- | --- | --- |"
+    )
+    problems = {
+        f"portfolio, {m} factors, {n} assets": pdos_portfolio(m, n) for m, n in ((10, 100), (30, 1000), (100, 10_000))
+    }
     problems |= {f"lasso, {m} by {n}": pdos_lasso(m, n) for m, n in ((250, 5000), (1250, 10_000))}
     for name, problem in problems.items():
         optimum, began = certified_optimum(problem, device), time.perf_counter()

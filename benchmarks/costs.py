@@ -1,4 +1,4 @@
-"""The benchmark's own separable costs in plain NumPy: values and conjugates to check answers, proxes for the baseline."""
+"""The benchmark's own separable costs in plain NumPy: to check answers, and for the baseline."""
 
 from typing import Any
 
@@ -22,16 +22,28 @@ def _logistic_prox(v: Any, step: Any) -> Any:
 
 
 def _ramp(left: float, right: float, low: float = -INF, high: float = INF) -> tuple[Any, ...]:
-    return ((low, high), lambda u: np.maximum(left * u, right * u),
-            lambda v, step: np.clip(v - np.clip(v, step * left, step * right), low, high))
+    return (
+        (low, high),
+        lambda u: np.maximum(left * u, right * u),
+        lambda v, step: np.clip(v - np.clip(v, step * left, step * right), low, high),
+    )
 
 
 BASES = {  # domain, value, prox
-    "zero": _ramp(0, 0), "abs": _ramp(-1, 1), "identity": _ramp(1, 1), "max_pos0": _ramp(0, 1), "max_neg0": _ramp(-1, 0),
-    "ind_eq0": _ramp(0, 0, 0, 0), "ind_le0": _ramp(0, 0, high=0), "ind_ge0": _ramp(0, 0, low=0),
+    "zero": _ramp(0, 0),
+    "abs": _ramp(-1, 1),
+    "identity": _ramp(1, 1),
+    "max_pos0": _ramp(0, 1),
+    "max_neg0": _ramp(-1, 0),
+    "ind_eq0": _ramp(0, 0, 0, 0),
+    "ind_le0": _ramp(0, 0, high=0),
+    "ind_ge0": _ramp(0, 0, low=0),
     "square": ((-INF, INF), lambda u: u * u / 2, lambda v, step: v / (1 + step)),
-    "huber": ((-INF, INF), lambda u: np.where(abs(u) < 1, u * u / 2, abs(u) - 0.5),
-              lambda v, step: v - step * np.clip(v / (1 + step), -1, 1)),
+    "huber": (
+        (-INF, INF),
+        lambda u: np.where(abs(u) < 1, u * u / 2, abs(u) - 0.5),
+        lambda v, step: v - step * np.clip(v / (1 + step), -1, 1),
+    ),
     "logistic": ((-INF, INF), lambda u: np.logaddexp(0, u), _logistic_prox),
     "neg_entr": ((0, INF), lambda u: xlogy(u, u), lambda v, step: step * wrightomega(v / step - 1 - np.log(step))),
 }
@@ -40,8 +52,14 @@ BASES = {  # domain, value, prox
 def parts(terms: Any) -> list[tuple[Any, ...]]:
     """Each term's name, slice, and a to e."""
     defaults = tuple(zip("abcde", (1.0, 0.0, 1.0, 0.0, 0.0), strict=True))
-    return [(term["h"], slice(*term.get("range", [None])), *(np.asarray(term.get(key, value), float) for key, value in defaults))
-            for term in terms or ()]
+    return [
+        (
+            term["h"],
+            slice(*term.get("range", [None])),
+            *(np.asarray(term.get(key, value), float) for key, value in defaults),
+        )
+        for term in terms or ()
+    ]
 
 
 def prox(terms: list[tuple[Any, ...]], v: Any, step: Any) -> Any:
@@ -66,8 +84,8 @@ def product(A: Any, v: Any, transposed: bool = False) -> Any:
     """In float64, a few rows at a time."""
     tops = range(0, len(A), 1024)
     if transposed:
-        return sum(v[top:top + 1024] @ A[top:top + 1024].astype(float) for top in tops)
-    return np.concatenate([A[top:top + 1024].astype(float) @ v for top in tops])
+        return sum(v[top : top + 1024] @ A[top : top + 1024].astype(float) for top in tops)
+    return np.concatenate([A[top : top + 1024].astype(float) @ v for top in tops])
 
 
 def objective(problem: Problem, x: Any) -> tuple[float, float]:
@@ -85,7 +103,10 @@ def error(problem: Problem, x: Any, optimum: float) -> float:
 def optimality(problem: Problem, x: Any, nu: Any) -> float:
     """How far (x, nu) is from a fixed point of the proxes, which is what optimal means. It needs no other solver."""
     worst = 0.0
-    for terms, t, dual in ((problem.f, product(problem.matrix, x), nu), (problem.g, x, -product(problem.matrix, nu, True))):
+    for terms, t, dual in (
+        (problem.f, product(problem.matrix, x), nu),
+        (problem.g, x, -product(problem.matrix, nu, True)),
+    ):
         size = max(np.linalg.norm(t), 1e-9)
         step = np.full(len(t), size / max(np.linalg.norm(dual), np.linalg.norm(nu), 1))
         worst = max(worst, float(np.linalg.norm(prox(parts(terms), t + step * dual, step) - t) / size))

@@ -28,7 +28,10 @@ def one_pass(A: Any) -> float:
 
 
 def measure(device: str) -> None:
-    print("\n## Near the limit\n\n| matrix | reference, ms | iteration | with checks | Gram, s | set-up |\n|" + " --- |" * 6)
+    print(
+        "\n## Near the limit\n\n| matrix | reference, ms | iteration | with checks | Gram, s | set-up |\n|"
+        + " --- |" * 6
+    )
     rng = np.random.default_rng(0)
     for shape, density in (((360_000, 360), 1), ((20_000, 2_000), 1), ((2_000, 20_000), 1), ((200_000, 1_000), 0.05)):
         if density == 1:
@@ -39,7 +42,10 @@ def measure(device: str) -> None:
             A = sp.random_array(shape, density=density, rng=rng, dtype=np.float32, format="csr")
             reference, gram = partial(median_seconds, lambda A=A: A.T @ (A @ np.ones(A.shape[1], np.float32))), np.nan
         problem = GraphProblem(Term("huber", b=10 * rng.normal(size=shape[0])), Term("abs"))
-        solver, settings = Solver(A, device=device), Settings(rel_tol=1e-15, max_iter=STEPS, precision="float32", newton=False)
+        solver, settings = (
+            Solver(A, device=device),
+            Settings(rel_tol=1e-15, max_iter=STEPS, precision="float32", newton=False),
+        )
         setup = solver.solve(problem, settings).timings["setup"]
         [prepared] = solver._prepared.values()
 
@@ -48,8 +54,15 @@ def measure(device: str) -> None:
             iterates.residual()
 
         # In turns, since a shared machine's speed drifts.
-        rounds = [(reference(), median_seconds(step), solver.solve(problem, settings).timings["solve"] / STEPS) for _ in range(5)]
+        rounds = [
+            (reference(), median_seconds(step), solver.solve(problem, settings).timings["solve"] / STEPS)
+            for _ in range(5)
+        ]
         bare, checked = np.median([(one / unit, other / unit) for unit, one, other in rounds], axis=0)
         kind = "dense" if density == 1 else f"{density:.0%} full"
-        print(f"| {shape[0]} by {shape[1]}, {kind} | {1e3 * np.median(rounds, axis=0)[0]:.1f} | {bare:.2f} | {checked:.2f} | "
-              f"{gram:.2f} | {setup / gram:.2f} |", flush=True)
+        print(
+            f"| {shape[0]} by {shape[1]}, {kind} | {1e3 * np.median(rounds, axis=0)[0]:.1f} | "
+            f"{bare:.2f} | {checked:.2f} | "
+            f"{gram:.2f} | {setup / gram:.2f} |",
+            flush=True,
+        )

@@ -30,8 +30,14 @@ class Timing:
 def _cvxpy_data(problem: Problem, solver: str) -> tuple[Any, Any, Callable[[Any], Any]]:
     import cvxpy as cp
 
-    atoms = {"abs": cp.abs, "square": lambda u: cp.square(u) / 2, "huber": lambda u: cp.huber(u) / 2, "max_neg0": cp.neg,
-             "logistic": cp.logistic, "neg_entr": lambda u: -cp.entr(u)}
+    atoms = {
+        "abs": cp.abs,
+        "square": lambda u: cp.square(u) / 2,
+        "huber": lambda u: cp.huber(u) / 2,
+        "max_neg0": cp.neg,
+        "logistic": cp.logistic,
+        "neg_entr": lambda u: -cp.entr(u),
+    }
     x, total, constraints = cp.Variable(problem.matrix.shape[1]), 0, []
     for terms, rows in ((problem.f, lambda at: problem.matrix[at].astype(float) @ x), (problem.g, lambda at: x[at])):
         for h, at, a, b, c, d, e in costs.parts(terms):
@@ -120,7 +126,11 @@ def time_peer(peer: str, problem: Problem, optimum: float, target: float, limit:
 def solve_with_scs(problem: Problem, tolerance: float, limit: float) -> tuple[float, Any]:
     import scs
 
-    cones = {short: problem.cones[name] for name, short in (("zero", "z"), ("nonneg", "l"), ("soc", "q")) if name in problem.cones}
+    cones = {
+        short: problem.cones[name]
+        for name, short in (("zero", "z"), ("nonneg", "l"), ("soc", "q"))
+        if name in problem.cones
+    }
     data, began = {"A": sp.csc_matrix(problem.matrix), "b": problem.b, "c": problem.c}, time.perf_counter()
     answer = scs.solve(data, cones, eps_abs=tolerance, eps_rel=tolerance, time_limit_secs=limit, verbose=False)
     return time.perf_counter() - began, np.asarray(answer["x"])

@@ -92,8 +92,15 @@ def pdos_portfolio(factors: int, assets: int, aversion: float | None = None, see
     gains, own = np.exp(rng.normal(size=assets)), rng.uniform(0, 2, assets)
     loadings = sp.random_array((factors, assets), density=0.5, rng=rng, data_sampler=rng.standard_normal)
     weights = sp.eye_array(assets, assets + 2)
-    A = sp.vstack([np.ones((1, assets)) @ weights, -weights, _squared_norm_cone(sp.diags_array(own**0.5) @ weights, assets),
-                   _squared_norm_cone(loadings @ weights, assets + 1)], "csr")
+    A = sp.vstack(
+        [
+            np.ones((1, assets)) @ weights,
+            -weights,
+            _squared_norm_cone(sp.diags_array(own**0.5) @ weights, assets),
+            _squared_norm_cone(loadings @ weights, assets + 1),
+        ],
+        "csr",
+    )
     b = np.r_[1, np.zeros(assets), 1, 1, np.zeros(assets), 1, 1, np.zeros(factors)]
     cones = {"zero": 1, "nonneg": assets, "soc": [assets + 2, factors + 2]}
     return Problem(sp.csr_array(A), b=b, c=np.r_[-gains, [aversion or assets] * 2], cones=cones)

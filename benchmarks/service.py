@@ -24,7 +24,9 @@ from proxserve.client.phantom import phantom
 def running(device: str) -> Iterator[tuple[str, psutil.Process]]:
     with tempfile.TemporaryDirectory() as data:
         flags = ["--port", "0", "--data", data, "--device", device, "--log-level", "warning"]
-        with subprocess.Popen([sys.executable, "-m", "proxserve", "serve", *flags], stdout=subprocess.PIPE, text=True) as server:
+        with subprocess.Popen(
+            [sys.executable, "-m", "proxserve", "serve", *flags], stdout=subprocess.PIPE, text=True
+        ) as server:
             try:
                 assert server.stdout
                 url = server.stdout.readline().split()[-1]
@@ -46,12 +48,19 @@ def radiation(url: str) -> None:
     case, client = phantom(360_000), Client(url)
     stored = client.upload(case.dose)
     for name, fixed in (("linear", {}), ("limits", {"limits": True, "body": 2})):
-        plans = [case.plan(**fixed, **weights) for weights in ({}, {"organ": 2.4}, {"organ": 4}, {"organ": 4, "under": 30})]
+        plans = [
+            case.plan(**fixed, **weights) for weights in ({}, {"organ": 2.4}, {"organ": 4}, {"organ": 4, "under": 30})
+        ]
         unit, (seconds, result) = one_pass(case.dose), _timed(client.solve, replace(plans[0], matrix=stored))
         passes, results = [seconds / unit], [result]
         for plan in plans[1:]:
-            seconds, result = _timed(result.resolve, {"f": [{key: term[key] for key in ("name", "c", "d") if key in term}
-                                                            for term in plan.f], "offset": plan.offset})
+            seconds, result = _timed(
+                result.resolve,
+                {
+                    "f": [{key: term[key] for key in ("name", "c", "d") if key in term} for term in plan.f],
+                    "offset": plan.offset,
+                },
+            )
             passes.append(seconds / unit)
             results.append(result)
         errors = []
@@ -60,7 +69,10 @@ def radiation(url: str) -> None:
             assert result.solved and costs.optimality(plan, tight.x, tight.nu) < 1e-3
             errors.append(costs.error(plan, result.x, costs.objective(plan, tight.x)[0]))
         assert max(errors) <= 2e-3
-        print(f"| {name} | {passes[0]:.0f} | {', '.join(f'{p:.0f}' for p in passes[1:])} | {max(errors):.0e} |", flush=True)
+        print(
+            f"| {name} | {passes[0]:.0f} | {', '.join(f'{p:.0f}' for p in passes[1:])} | {max(errors):.0e} |",
+            flush=True,
+        )
 
 
 def sweeps(url: str) -> None:
@@ -69,7 +81,9 @@ def sweeps(url: str) -> None:
     weights, aversions = 5 * lasso.g[0]["c"] * np.logspace(0, -2, 100), np.logspace(-1, 3, 1000)
     families = {
         "lasso path, 100 steps": [(replace(lasso, g=[lasso.g[0] | {"c": c}]), {"penalty": {"c": c}}) for c in weights],
-        "portfolio curve, 1,000 steps": [(replace(folio, c=c), {"c": c}) for c in (np.r_[folio.c[:-2], g, g] for g in aversions)],
+        "portfolio curve, 1,000 steps": [
+            (replace(folio, c=c), {"c": c}) for c in (np.r_[folio.c[:-2], g, g] for g in aversions)
+        ],
     }
     for name, steps in families.items():
         stored = client.upload(steps[0][0].matrix)
@@ -78,10 +92,13 @@ def sweeps(url: str) -> None:
         cold_seconds, cold = _timed(lambda problems=problems: [client.solve(problem) for problem in problems])
         warm_seconds, warm = _timed(first.sweep, [changes for _, changes in steps])
         assert all(result.solved for result in (*cold, *warm))
-        for (problem, _), result in list(zip(steps, warm, strict=True))[::len(steps) // 20]:
+        for (problem, _), result in list(zip(steps, warm, strict=True))[:: len(steps) // 20]:
             assert _error(problem, result.x) <= 2e-3
         counts = " and ".join(str(sum(result.iterations for result in results)) for results in (warm, cold))
-        print(f"| {name} | {warm_seconds:.2f} | {cold_seconds:.2f} | {cold_seconds / warm_seconds:.1f} | {counts} |", flush=True)
+        print(
+            f"| {name} | {warm_seconds:.2f} | {cold_seconds:.2f} | {cold_seconds / warm_seconds:.1f} | {counts} |",
+            flush=True,
+        )
 
 
 def _error(problem: Problem, x: Any) -> float:
@@ -97,23 +114,37 @@ def overhead(url: str) -> None:
     with httpx.Client(base_url=url, trust_env=False) as http:
 
         def resolve(weight: float) -> Any:
-            return http.post(f"/jobs/{first.id}/resolve?wait=5", json={"g": [{"name": "penalty", "c": weight}]}).json()["result"]
+            return http.post(f"/jobs/{first.id}/resolve?wait=5", json={"g": [{"name": "penalty", "c": weight}]}).json()[
+                "result"
+            ]
 
-        print(f"\n## Overhead\n\nA tiny re-solve with a new weight: {1e3 * median_seconds(lambda: resolve(0.12), 301):.1f} ms. "
-              f"From its own solution: {1e3 * median_seconds(lambda: resolve(0.1), 301):.1f} ms, "
-              f"{resolve(0.1)['iterations']} iterations.", flush=True)
+        print(
+            f"\n## Overhead\n\nA tiny re-solve with a new weight: "
+            f"{1e3 * median_seconds(lambda: resolve(0.12), 301):.1f} ms. "
+            f"From its own solution: {1e3 * median_seconds(lambda: resolve(0.1), 301):.1f} ms, "
+            f"{resolve(0.1)['iterations']} iterations.",
+            flush=True,
+        )
 
 
 def scale(device: str) -> None:
-    print("\n## Scale\n\n| coefficients | upload, s | solve, s | worker's peak over the matrix | optimality |\n|" + " --- |" * 5)
+    print(
+        "\n## Scale\n\n| coefficients | upload, s | solve, s | worker's peak over the matrix | optimality |\n|"
+        + " --- |" * 5
+    )
     for rows in (250_000, 500_000, 1_000_000):
         problem = random_class("nnls", rows, 1000)
         with running(device) as (url, server):
             upload, stored = _timed(Client(url).upload, problem.matrix)
             solve, result = _timed(Client(url).solve, replace(problem, matrix=stored))
-            [runner] = [child for child in server.children(recursive=True) if "proxserve_worker.runner" in child.cmdline()]
+            [runner] = [
+                child for child in server.children(recursive=True) if "proxserve_worker.runner" in child.cmdline()
+            ]
             with open(f"/proc/{runner.pid}/status") as status:
                 peak = 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
             off = costs.optimality(problem, result.x, result.nu)
         assert result.solved and off < 1e-2
-        print(f"| {rows * 1000:,} | {upload:.1f} | {solve:.1f} | {peak / problem.matrix.nbytes:.2f} | {off:.0e} |", flush=True)
+        print(
+            f"| {rows * 1000:,} | {upload:.1f} | {solve:.1f} | {peak / problem.matrix.nbytes:.2f} | {off:.0e} |",
+            flush=True,
+        )

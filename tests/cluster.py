@@ -149,8 +149,19 @@ class Cluster:
         if tls:
             key, certificate = self.folder / "key.pem", self.folder / "certificate.pem"
             request = "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-            subprocess.run(["openssl", *request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True)
-            flags += ["--tls-port", port, "--tls-cert-file", certificate, "--tls-key-file", key, "--tls-auth-clients", "no"]
+            subprocess.run(
+                ["openssl", *request.split(), "-keyout", key, "-out", certificate], check=True, capture_output=True
+            )
+            flags += [
+                "--tls-port",
+                port,
+                "--tls-cert-file",
+                certificate,
+                "--tls-key-file",
+                key,
+                "--tls-auth-clients",
+                "no",
+            ]
             url = f"{url.replace('redis:', 'rediss:')}?ssl_ca_certs={certificate}"
         part = self.run([binary, "--port", 0 if tls else port, "--appendfsync", "always", *flags])
         self.redis = redis.Redis.from_url(url)
@@ -163,8 +174,12 @@ class Cluster:
         self.run([sys.executable, "-m", "moto.server", "-H", "127.0.0.1", "-p", port])
         until(lambda: httpx.put(f"{endpoint}/plans", trust_env=False).is_success)
         self.environment |= {
-            "PROXSERVE_BLOB_URL": "s3://plans/test", "AWS_ENDPOINT_URL": endpoint, "AWS_REGION": "us-east-1",
-            "AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy", "NO_PROXY": "127.0.0.1",
+            "PROXSERVE_BLOB_URL": "s3://plans/test",
+            "AWS_ENDPOINT_URL": endpoint,
+            "AWS_REGION": "us-east-1",
+            "AWS_ACCESS_KEY_ID": "dummy",
+            "AWS_SECRET_ACCESS_KEY": "dummy",
+            "NO_PROXY": "127.0.0.1",
         }
 
     def _own_folder(self):
@@ -172,7 +187,9 @@ class Cluster:
 
     def api(self, *flags, **options):
         port = free_port()
-        return self.run([*PROXSERVE, "api", "--port", port, *self._own_folder(), *flags], FrontEnd, **options).connect(port)
+        return self.run([*PROXSERVE, "api", "--port", port, *self._own_folder(), *flags], FrontEnd, **options).connect(
+            port
+        )
 
     def worker(self, *flags, **options):
         return self.run([*PROXSERVE, "worker", "--device", "cpu", "--lease", 2, *self._own_folder(), *flags], **options)

@@ -127,7 +127,11 @@ class StandIn:
 
     def raw_module(self, code):
         library, signatures = compile_for_host(self.sabotage(code))
-        pointers = {"double*": np.float64, "long long*": np.int64, "real*": np.float32 if "typedef float" in code else np.float64}
+        pointers = {
+            "double*": np.float64,
+            "long long*": np.int64,
+            "real*": np.float32 if "typedef float" in code else np.float64,
+        }
 
         def argument(kind, value):
             if kind in _SCALARS:
@@ -141,7 +145,9 @@ class StandIn:
             def launch(grid, block, args):
                 assert isinstance(args, tuple) and grid[0] >= 1 and 1 <= block[0] <= 1024
                 self.counts.update(launches=1)
-                library[f"launch_{name}"](*grid, *block, *(argument(*pair) for pair in zip(signatures[name], args, strict=True)))
+                library[f"launch_{name}"](
+                    *grid, *block, *(argument(*pair) for pair in zip(signatures[name], args, strict=True))
+                )
 
             return launch
 
@@ -184,27 +190,48 @@ class StandIn:
     def modules(self):
         allocate = self.allocate
         runtime = Namespace(
-            getDeviceCount=lambda: 1, getDeviceProperties=lambda device: {"name": b"Stand-in"},
-            memGetInfo=lambda: (self.capacity - self.in_use, self.capacity), CUDA_R_32F=np.float32, CUDA_R_64F=np.float64)
+            getDeviceCount=lambda: 1,
+            getDeviceProperties=lambda device: {"name": b"Stand-in"},
+            memGetInfo=lambda: (self.capacity - self.in_use, self.capacity),
+            CUDA_R_32F=np.float32,
+            CUDA_R_64F=np.float64,
+        )
         cupy = Namespace(
             zeros=lambda shape, dtype: allocate(np.zeros(shape, dtype)),
             empty=lambda shape, dtype: allocate(np.full(shape, 77, dtype)),
             eye=lambda N, dtype: allocate(np.eye(N, dtype=dtype)),
             isfinite=lambda a: allocate(np.isfinite(*_on_device(a))),
             ascontiguousarray=lambda a: allocate(np.array(*_on_device(a), order="C")),
-            asarray=self.asarray, RawModule=self.raw_module,
+            asarray=self.asarray,
+            RawModule=self.raw_module,
             get_default_memory_pool=lambda: Namespace(free_all_blocks=lambda: self.counts.update(releases=1)),
-            linalg=Namespace(cholesky=self.cholesky, eigh=lambda a: [allocate(np.asfortranarray(part)) for part in np.linalg.eigh(*_on_device(a))]),
-            cuda=Namespace(runtime=runtime, Device=lambda device: Namespace(use=lambda: None),
-                           memory=Namespace(OutOfMemoryError=OutOfMemoryError), device=Namespace(get_cusparse_handle=lambda: "handle")))
+            linalg=Namespace(
+                cholesky=self.cholesky,
+                eigh=lambda a: [allocate(np.asfortranarray(part)) for part in np.linalg.eigh(*_on_device(a))],
+            ),
+            cuda=Namespace(
+                runtime=runtime,
+                Device=lambda device: Namespace(use=lambda: None),
+                memory=Namespace(OutOfMemoryError=OutOfMemoryError),
+                device=Namespace(get_cusparse_handle=lambda: "handle"),
+            ),
+        )
         cusparse = Namespace(
-            CUSPARSE_OPERATION_NON_TRANSPOSE="plain", CUSPARSE_MV_ALG_DEFAULT="default", spMV=self.spMV,
-            spMV_bufferSize=lambda handle, op_a, alpha, desc_a, desc_x, beta, desc_y, cuda_dtype, alg: 16)
+            CUSPARSE_OPERATION_NON_TRANSPOSE="plain",
+            CUSPARSE_MV_ALG_DEFAULT="default",
+            spMV=self.spMV,
+            spMV_bufferSize=lambda handle, op_a, alpha, desc_a, desc_x, beta, desc_y, cuda_dtype, alg: 16,
+        )
         return {
-            "cupy": cupy, "cupy.cublas": Namespace(gemv=self.gemv, dot=self.dot), "cupyx.lapack": Namespace(potrs=self.potrs),
-            "cupyx.scipy.sparse": Namespace(csr_matrix=self.csr_matrix), "cupy_backends.cuda.libs": Namespace(cusparse=cusparse),
-            "cupyx.cusparse": Namespace(SpMatDescriptor=Namespace(create=lambda a: Namespace(desc=a.matrix)),
-                                        DnVecDescriptor=Namespace(create=lambda x: Namespace(desc=x))),
+            "cupy": cupy,
+            "cupy.cublas": Namespace(gemv=self.gemv, dot=self.dot),
+            "cupyx.lapack": Namespace(potrs=self.potrs),
+            "cupyx.scipy.sparse": Namespace(csr_matrix=self.csr_matrix),
+            "cupy_backends.cuda.libs": Namespace(cusparse=cusparse),
+            "cupyx.cusparse": Namespace(
+                SpMatDescriptor=Namespace(create=lambda a: Namespace(desc=a.matrix)),
+                DnVecDescriptor=Namespace(create=lambda x: Namespace(desc=x)),
+            ),
         }
 
     def install(self, monkeypatch):

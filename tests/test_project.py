@@ -25,8 +25,10 @@ def blocks(page, language):
 
 def test_the_readmes_curl_example(service):
     [script] = blocks(ROOT / "README.md", "bash")
-    output = subprocess.check_output(["bash", "-e", "-c", script.replace("http://127.0.0.1:8000", service.url)],
-                                     env=os.environ | {"no_proxy": "127.0.0.1"})
+    output = subprocess.check_output(
+        ["bash", "-e", "-c", script.replace("http://127.0.0.1:8000", service.url)],
+        env=os.environ | {"no_proxy": "127.0.0.1"},
+    )
     assert json.loads(output)["x"] == pytest.approx([0.5, 0], abs=1e-2)
 
 
@@ -41,7 +43,9 @@ def test_the_manuals_examples(service, monkeypatch, page):
 def test_the_manual_has_every_function_and_no_broken_link():
     assert all(f"`{name}`" in (ROOT / "docs/modelling.md").read_text() for name in CODES)
     for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
-        assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())), page
+        assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())), (
+            page
+        )
 
 
 def test_the_wheel_serves_outside_the_checkout(cluster):
@@ -76,6 +80,10 @@ def test_compose_uses_real_commands_and_variables():
 def test_the_health_check(service, cluster):
     environment = os.environ | {"PROXSERVE_PORT": str(service.http.base_url.port)}
     cluster.queue()
-    codes = [subprocess.run([sys.executable, ROOT / "docker/health.py", role], env=environment | cluster.environment).returncode
-             for role in ("serve", "api", "worker")]
+    codes = [
+        subprocess.run(
+            [sys.executable, ROOT / "docker/health.py", role], env=environment | cluster.environment
+        ).returncode
+        for role in ("serve", "api", "worker")
+    ]
     assert codes == [0, 0, 1]

@@ -108,9 +108,9 @@ def _await_queue(queue: Child, url: str, data: Path) -> None:
     raise ProxserveError(f"the embedded Valkey could not start; see {data / 'queue.log'}")
 
 
-def _is_ready(url: str) -> bool:
+def _is_ready(http: httpx.Client) -> bool:
     try:
-        return httpx.get(f"{url}/readyz", trust_env=False, timeout=1).is_success
+        return http.get("/readyz").is_success
     except httpx.HTTPError:
         return False
 
@@ -146,9 +146,10 @@ def serve(
         print(f"Proxserve is at {url}", flush=True)
 
         def announce() -> None:
-            while not stopping.wait(0.2):
-                if _is_ready(url):
-                    return on_ready()
+            with httpx.Client(base_url=url, trust_env=False) as http:
+                while not stopping.wait(0.2):
+                    if _is_ready(http):
+                        return on_ready()
 
         threading.Thread(target=announce, daemon=True).start()
         while not stopping.wait(0.1):

@@ -13,7 +13,7 @@ from proxserve.formats import libsvm, programs
 from proxserve.formats.matlab import is_hdf5, is_matlab
 from proxserve.formats.matrices import gunzipped, head_of, read_matrix, reading
 from proxserve.formats.options import ReadOptions
-from proxserve.formats.text import decode, numbered_lines
+from proxserve.formats.text import numbered_lines
 from proxserve.protocol import parsing, requests
 from proxserve.protocol.tasks import inline_matrix
 
@@ -51,7 +51,7 @@ class Modelling:
 
 
 def load_json_file(path: Path) -> Any:
-    return parsing.load_json(decode(path.read_bytes()).encode(), what=path.name)
+    return parsing.load_json(path.read_bytes(), what=path.name)
 
 
 def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Loaded:

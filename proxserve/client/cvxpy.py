@@ -33,6 +33,8 @@ class ProxServe(SCS):
     `problem.solver_stats.extra_stats` is the job's Result, which holds any certificate.
     """
 
+    REQUIRES_CONSTR = False
+
     def __init__(self, url: str | Client | None = None, api_key: str | None = None) -> None:
         super().__init__()
         self.client = url if isinstance(url, Client) else Client(url, api_key)

@@ -21,6 +21,7 @@ from proxserve.formats.content import Content
 from proxserve.protocol.replies import LIVE, Job, JobList, MatrixInfo, MatrixList, Summary, Worker, WorkerList
 from proxserve.solver.arrays import Floats
 
+BRIEF_SECONDS = 0.05  # a quick re-solve takes one request, and a slow one is soon known by id, so can be cancelled
 DEFAULT_URL = "http://127.0.0.1:8000"
 
 
@@ -113,7 +114,7 @@ class Client:
 
     def resolve(self, job: str | Job, changes: Mapping[str, Any]) -> Result:
         job = self.job(job) if isinstance(job, str) else job
-        child = self._transport.post_job(_job_path(job, "/resolve"), changes_for(job, changes), 0)
+        child = self._transport.post_job(_job_path(job, "/resolve"), changes_for(job, changes), BRIEF_SECONDS)
         return self.wait(Job(**child), cancel_if_interrupted=True)
 
     def sweep(self, job: str | Job, steps: Iterable[Mapping[str, Any]]) -> list[Result]:

@@ -17,8 +17,14 @@ _COULD_GROUP = {mark: re.compile(_grouped(re.escape(mark))) for mark in ".,"}
 _WITH_GROUPS = {mark: re.compile(_grouped(f"[{other}' \u2019]") + rf"(?:[{mark}]\d*)?") for mark, other in (".,", ",.")}
 
 
+def _signed(cell: str) -> str:
+    """Accountants write -2 as (2) or 2-."""
+    match = re.fullmatch(r"\((\d[\d.,]*)\)|(\d[\d.,]*)-", cell) if cell.endswith((")", "-")) else None
+    return f"-{match[1] or match[2]}" if match else cell
+
+
 def looks_numeric(cell: str) -> bool:
-    return _NUMERIC.fullmatch(cell) is not None
+    return _NUMERIC.fullmatch(_signed(cell)) is not None
 
 
 def is_label(cell: str) -> bool:
@@ -29,7 +35,7 @@ def decimal_mark(rows: Iterable[tuple[int, list[str]]], delimiter: str | None) -
     """From the first cell that can be read only one way."""
     doubt = None
     for line, cells in rows:
-        for cell in cells:
+        for cell in map(_signed, cells):
             marks = [mark for mark in ".," if mark in cell]
             if not marks or not looks_numeric(cell):
                 continue
@@ -51,6 +57,6 @@ def decimal_mark(rows: Iterable[tuple[int, list[str]]], delimiter: str | None) -
 
 def plain(cell: str, mark: str) -> str:
     """The cell as Python writes numbers. A stray mark is left in a form that does not parse."""
-    if _WITH_GROUPS[mark].fullmatch(cell):
+    if _WITH_GROUPS[mark].fullmatch(cell := _signed(cell)):
         cell = re.sub(rf"[^\d{mark}+-]", "", cell)
     return cell if mark == "." else cell.replace(".", "?").replace(",", ".")

@@ -14,7 +14,7 @@ from proxserve.formats.options import ReadOptions
 from proxserve.formats.text import finite_number
 
 Lines = list[tuple[int, str]]
-_COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//)")
+_COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
 _INDEX_NAME = re.compile(r"(unnamed: 0|#|no\.?|nr\.?|(\w+[ _])?(id|idx|index)|rows?|voxel)?", re.IGNORECASE)
 
 

@@ -83,7 +83,7 @@ def unboundedness(model: Model, natural: Floats, x: Floats) -> Certificate | Non
     direction = np.concatenate([x, model.A.dot(x)])
     slopes = _far_slopes(model.table, direction)
     terms = direction * np.where(np.isfinite(slopes), slopes, 0)
-    if not terms.sum() < 0:
+    if not terms.sum() < -CLEAR * abs(direction * model.table[:, D]).sum():  # a slope may be d less nearly d
         return None
     miss = np.where(np.isfinite(slopes), 0, direction)[n:]
     if model.cones is not None:

@@ -48,6 +48,9 @@ def starting_point(model: Model, warm: WarmStart | None) -> Point | None:
         return point
     point.t[:n] = warm.x
     point.t[n:] = model.A.dot(point.t[:n]) if warm.y is None else warm.y
+    if warm.y is None and warm.nu is not None and warm.nu.any():  # a y just off its kink would lose its nu
+        step = np.full(m, np.linalg.norm(point.t[n:]) / np.linalg.norm(warm.nu) or 1.0)
+        CPU.launch(separable.prox_all, m, model.table[n:].ravel(), point.t[n:] + step * warm.nu, step, point.t[n:])
     return point  # placing the point moves nu into the subdifferential at y
 
 

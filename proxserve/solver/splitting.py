@@ -38,7 +38,7 @@ class Splitting:
     def start(self, point: Point | None, rho: float | None) -> Outcome | None:
         """Begin at `point`, or at zero. Returns an outcome if the point is already a solution."""
         iterates, n = self._iterates, self._model.columns
-        iterates.rho = rho = rho or self._first_rho()
+        iterates.rho = rho = float(rho or self._first_rho())
         if point is None:
             iterates.clear()
         else:

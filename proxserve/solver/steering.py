@@ -27,7 +27,7 @@ class Pogs:
     ALPHA, DELTA, TAU = 1.7, 1.05, 0.8
 
     def __init__(self, iterates: Iterates, settings: Settings) -> None:
-        self._iterates, self._settings, self._alpha = iterates, settings, settings.alpha or self.ALPHA
+        self._iterates, self._settings, self._alpha = iterates, settings, float(settings.alpha or self.ALPHA)
         self._k = self._lowered = self._raised = 0
         self._tightening = 1.0
 
@@ -62,7 +62,7 @@ class Pdos:
     ALPHA, CHECK_EVERY = 1.8, 10
 
     def __init__(self, iterates: Iterates, settings: Settings) -> None:
-        self._iterates, self._alpha = iterates, settings.alpha or self.ALPHA
+        self._iterates, self._alpha = iterates, float(settings.alpha or self.ALPHA)
 
     def advance(self, most: int) -> int:
         for _ in range(count := min(most, self.CHECK_EVERY)):
@@ -85,7 +85,7 @@ class RestartedHalpern:
     ) -> None:
         self._iterates, self._projection, self._watch = iterates, projection, watch
         self._adaptive = settings.adaptive_rho
-        self._gain = settings.alpha or (tuning.GAIN if projection.exact else tuning.INEXACT_GAIN)
+        self._gain = float(settings.alpha or (tuning.GAIN if projection.exact else tuning.INEXACT_GAIN))
         self._lowest, self._highest = iterates.rho / tuning.RHO_RANGE, iterates.rho * tuning.RHO_RANGE
         self._total = self._since = 0
         self._curved, self._anchored = curved, not curved

@@ -4,7 +4,7 @@
 NORM = 3.0
 EQUALITY = 10.0
 FREE = 10.0
-EMPTY = 1e4  # an empty column goes straight to its own minimum
+EMPTY = 1e3  # an empty column goes straight to its own minimum
 CONE_EQUALITY = 30.0
 CONE_FREE = 100.0
 

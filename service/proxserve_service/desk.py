@@ -17,7 +17,7 @@ from proxserve.store import codec
 from proxserve.store.blobs import new_name
 from proxserve.store.connection import INLINE_BYTES
 from proxserve.store.solutions import StoredSolution, unpack_solution
-from proxserve_service.notifier import changed
+from proxserve_service.notifier import Bell, changed
 from proxserve_service.shelf import unknown_matrix
 from proxserve_service.state import State
 
@@ -67,6 +67,15 @@ class Repeat:
     fingerprint: str
 
 
+@dataclass(frozen=True)
+class Manner:
+    """How a POST is to be handled."""
+
+    repeat: Repeat | None
+    wait: float
+    large: bool
+
+
 class Desk:
     def __init__(self, state: State, tenant: str) -> None:
         self._state, self._tenant, self._limits = state, tenant, state.config.limits
@@ -89,33 +98,27 @@ class Desk:
             raise unknown_matrix(answer[1].decode().split(":")[1])
         return [_job(view) for view in answer[1] if view[0]]
 
-    async def repeated(self, repeat: Repeat | None) -> list[Job] | None:
+    async def repeated(self, manner: Manner) -> list[Job] | None:
         """The jobs of an earlier, equal POST. They are due even if its matrix or parent has gone since."""
-        answer = repeat and await self._call("repeated", **self._repeat(repeat))
-        return self._accepted(answer) if answer else None
+        answer = manner.repeat and await self._call("repeated", **self._repeat(manner.repeat))
+        return await self._awaited(self._accepted(answer), manner.wait) if answer else None
 
     async def submit(
-        self,
-        tasks: list[Task],
-        matrices: list[str],
-        warm: str | None,
-        parent: str | None,
-        repeat: Repeat | None,
-        large: bool,
+        self, tasks: list[Task], matrices: list[str], warm: str | None, parent: str | None, manner: Manner
     ) -> list[Job]:
         """Several tasks run in turn, each from the solution of the one before."""
         jobs, payloads = [], []
         for task, payload in zip(
-            tasks, await beside(large, lambda: [codec.pack(t.to_data()) for t in tasks]), strict=True
+            tasks, await beside(manner.large, lambda: [codec.pack(t.to_data()) for t in tasks]), strict=True
         ):
-            terms = {side: [term.name for term in task.terms(side) if term.name] for side in "fg"}
+            names = {side: [term.name for term in task.terms(side) if term.name] for side in "fg"}
             name = secrets.token_hex(12)
             head = {
                 "id": name,
                 "form": task.form,
                 "matrix": matrices[0].split(":")[1],
                 "parent": parent,
-                "terms": terms,
+                "terms": names,
             }
             job = {"id": name, "head": orjson.dumps(head).decode()} | ({"warm": warm} if warm else {})
             if len(payload) > INLINE_BYTES:
@@ -124,17 +127,19 @@ class Desk:
             jobs.append(job)
             payloads.append(b"" if "blob" in job else payload)
             warm = parent = name
-        return self._accepted(
-            await self._call(
-                "submit",
-                *payloads,
-                jobs=jobs,
-                matrices=" ".join(matrices),
-                max_queue=self._limits.max_queue,
-                ttl=self._limits.job_ttl,
-                **self._repeat(repeat),
-            )
-        )
+        rules = {"max_queue": self._limits.max_queue, "ttl": self._limits.job_ttl, **self._repeat(manner.repeat)}
+        with self._state.notifier.watch(name) as bell:
+            answer = await self._call("submit", *payloads, jobs=jobs, matrices=" ".join(matrices), **rules)
+            made = self._accepted(answer)
+            if len(made) == 1 and made[0]["id"] == name:
+                return [await self._until_ended(made[0], bell, manner.wait)]
+        return await self._awaited(made, manner.wait)
+
+    async def _awaited(self, jobs: list[Job], seconds: float) -> list[Job]:
+        if not seconds:
+            return jobs
+        await self.wait(jobs[-1]["id"], seconds)
+        return await self.refreshed([job["id"] for job in jobs])
 
     async def refreshed(self, names: list[str]) -> list[Job]:
         return [_job(view) for view in await self._call("views", ids=names) if view]
@@ -145,11 +150,15 @@ class Desk:
         return found[0]
 
     async def wait(self, job: str, seconds: float) -> Job:
+        with self._state.notifier.watch(job) as bell:
+            return await self._until_ended(await self.get(job), bell, seconds)
+
+    async def _until_ended(self, job: Job, bell: Bell, seconds: float) -> Job:
         deadline = time.monotonic() + seconds
-        with self._state.notifier.watch(job) as event:
-            while (latest := await self.get(job))["status"] in LIVE and (left := deadline - time.monotonic()) > 0:
-                await changed(event, left)
-        return latest
+        while job["status"] in LIVE and (left := deadline - time.monotonic()) > 0:
+            await changed(bell, left)
+            job = _job(bell.ended) if bell.ended else await self.get(job["id"])
+        return job
 
     async def follow(self, job: str) -> AsyncIterator[Job | None]:
         """The job each time that it changes, to its end; None now and then, to keep the connection open."""

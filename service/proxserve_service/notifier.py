@@ -3,7 +3,9 @@
 import asyncio
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
+import orjson
 from redis.exceptions import RedisError
 
 from proxserve.store.connection import AsyncConnection
@@ -11,21 +13,31 @@ from proxserve.store.connection import AsyncConnection
 PING_AFTER = 5.0
 
 
+class Bell(asyncio.Event):
+    ended: list[Any] | None = None  # the job's last view, once it has come
+
+
 class Notifier:
     def __init__(self, connection: AsyncConnection) -> None:
         self._redis = connection.redis
-        self._watchers: dict[str, set[asyncio.Event]] = {}
+        self._watchers: dict[str, set[Bell]] = {}
 
     @contextmanager
-    def watch(self, job: str) -> Iterator[asyncio.Event]:
-        """Enter this before reading the job, so that no change falls between the two."""
-        self._watchers.setdefault(job, set()).add(event := asyncio.Event())
+    def watch(self, job: str) -> Iterator[Bell]:
+        """Enter this before reading or submitting the job, so that no change falls between the two."""
+        self._watchers.setdefault(job, set()).add(bell := Bell())
         try:
-            yield event
+            yield bell
         finally:
-            self._watchers[job].discard(event)
+            self._watchers[job].discard(bell)
             if not self._watchers[job]:
                 del self._watchers[job]
+
+    def _ring(self, job: str, view: str = "") -> None:
+        for bell in self._watchers.get(job, ()):
+            if view:
+                bell.ended = [field.encode() if field else None for field in orjson.loads(view)]
+            bell.set()
 
     async def listen(self) -> None:
         while True:
@@ -35,18 +47,16 @@ class Notifier:
                     while True:
                         if (message := await subscription.get_message(timeout=PING_AFTER)) is None:
                             await subscription.ping()
-                        elif message["type"] in ("message", "subscribe"):
-                            # On subscribing, which happens anew after each break, anything may have been missed.
-                            jobs = [message["data"].decode()] if message["type"] == "message" else self._watchers
-                            for event in (event for job in jobs for event in self._watchers.get(job, ())):
-                                event.set()
+                        elif message["type"] == "message":
+                            self._ring(*message["data"].decode().split(" ", 1))
+                        elif message["type"] == "subscribe":  # anew after each break, in which anything was missed
+                            for job in self._watchers:
+                                self._ring(job)
             await asyncio.sleep(0.2)
 
 
-async def changed(event: asyncio.Event, seconds: float) -> bool:
+async def changed(bell: Bell, seconds: float) -> None:
     with suppress(TimeoutError):
         async with asyncio.timeout(seconds):
-            await event.wait()
-    happened = event.is_set()
-    event.clear()
-    return happened
+            await bell.wait()
+    bell.clear()

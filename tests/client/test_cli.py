@@ -38,18 +38,25 @@ def test_the_remote_commands(run, service, tmp_path):
     assert plan["x"] == pytest.approx([1, 0], abs=1e-2)
 
 
-@pytest.mark.parametrize(("request_", "code"), [
-    ({"matrix": [[1]], "f": {"h": "ind_le0", "b": -1}, "g": {"h": "ind_ge0"}}, 3), ({"matrix": [[1]], "g": {"h": "identity"}}, 4),
-    (slow_problem(0.01), 5), (LASSO | {"f": {"h": "cube"}}, 2),
-])
+@pytest.mark.parametrize(
+    ("request_", "code"),
+    [
+        ({"matrix": [[1]], "f": {"h": "ind_le0", "b": -1}, "g": {"h": "ind_ge0"}}, 3),
+        ({"matrix": [[1]], "g": {"h": "identity"}}, 4),
+        (slow_problem(0.01), 5),
+        (LASSO | {"f": {"h": "cube"}}, 2),
+    ],
+)
 def test_exit_codes(run, service, request_, code):
     assert run("solve", "request", "--url", service.url, code=code, request=request_)
 
 
 def test_ctrl_c_cancels_the_job(cluster, service):
     (cluster.folder / "slow").write_text(json.dumps(slow_problem()))
-    command = cluster.run([*PROXSERVE, "solve", cluster.folder / "slow", "--url", service.url, "--progress"],
-                          preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    command = cluster.run(
+        [*PROXSERVE, "solve", cluster.folder / "slow", "--url", service.url, "--progress"],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     until(lambda: "iteration" in command.log.read_text())
     command.process.send_signal(signal.SIGINT)
     assert command.process.wait(30) == 130

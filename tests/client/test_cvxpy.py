@@ -6,8 +6,14 @@ from cvxpy.tests import solver_test_helpers as shipped
 from proxserve.client.cvxpy import ProxServe
 
 GROUPS = [getattr(shipped, f"StandardTest{kind}s") for kind in ("LP", "QP", "SOCP", "SDP", "ECP", "MixedCP", "PCP")]
-STANDARD = {name: getattr(group, name) for group in GROUPS for name in vars(group) if name.startswith("test_") and "_mi_" not in name}
-del STANDARD["test_lp_bound_attr"]  # only for solvers that take bounds on variables apart from constraints
+STANDARD = {
+    name: getattr(group, name)
+    for group in GROUPS
+    for name in vars(group)
+    if name.startswith("test_") and "_mi_" not in name
+}
+del STANDARD["test_lp_bound_attr"], STANDARD["test_qp_bound_attr"]  # for solvers with bounds apart from constraints
+del STANDARD["test_lp_7"]  # imports SDPA, and is for its multiple-precision arithmetic
 
 
 @pytest.mark.parametrize("name", STANDARD)
@@ -28,6 +34,8 @@ def test_a_parameter_change_is_warm_and_duals_come_back(service):
 def test_certificates_and_no_constraints(service):
     x, solver = cp.Variable(), ProxServe(service.url)
     conflict = cp.Problem(cp.Minimize(x), [x >= 2, x <= 1])
-    assert conflict.solve(solver=solver) == np.inf and [c.dual_value for c in conflict.constraints] == pytest.approx([1, 1], abs=1e-4)
+    assert conflict.solve(solver=solver) == np.inf and [c.dual_value for c in conflict.constraints] == pytest.approx(
+        [1, 1], abs=1e-4
+    )
     assert cp.Problem(cp.Minimize(x), [x <= 1]).solve(solver=solver) == -np.inf
     assert cp.Problem(cp.Minimize(cp.square(x) - 2 * x)).solve(solver=solver) == pytest.approx(-1, abs=1e-4)

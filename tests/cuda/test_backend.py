@@ -31,8 +31,15 @@ def test_the_start_up_check_passes_and_catches_a_wrong_kernel(stand_in):
 @pytest.mark.parametrize("kind", ["dense", "sparse", "cones"])
 def test_iterating_allocates_nothing_and_waits_only_at_checks(stand_in, kind, projector):
     rng = np.random.default_rng(0)
-    A, b = rng.standard_normal((40, 30)) * (rng.random((40, 30)) < (1 if kind == "dense" else 0.1)), rng.standard_normal(40)
-    problem = ConeProblem(b, b[:30], {"soc": [34], "exp": 2}) if kind == "cones" else GraphProblem(Term("abs", b=b), Term("abs"))
+    A, b = (
+        rng.standard_normal((40, 30)) * (rng.random((40, 30)) < (1 if kind == "dense" else 0.1)),
+        rng.standard_normal(40),
+    )
+    problem = (
+        ConeProblem(b, b[:30], {"soc": [34], "exp": 2})
+        if kind == "cones"
+        else GraphProblem(Term("abs", b=b), Term("abs"))
+    )
     solver, before = Solver(A if kind == "dense" else sp.csr_array(A), device="cuda"), None
     solver.solve(problem, Settings(max_iter=3, projector=projector))
     [prepared], before = solver._prepared.values(), stand_in.counts.copy()
@@ -43,7 +50,12 @@ def test_iterating_allocates_nothing_and_waits_only_at_checks(stand_in, kind, pr
         allocations = []
         for steps in (20, 200):
             before = stand_in.counts.copy()
-            assert solver.solve(problem, Settings(max_iter=steps, projector=projector, rel_tol=1e-15, newton=False)).iterations == steps
+            assert (
+                solver.solve(
+                    problem, Settings(max_iter=steps, projector=projector, rel_tol=1e-15, newton=False)
+                ).iterations
+                == steps
+            )
             allocations.append((stand_in.counts - before)["allocations"])
         assert allocations[0] == allocations[1]
 
@@ -57,7 +69,9 @@ def test_a_resolve_uploads_only_its_costs(stand_in):
 
 
 @pytest.mark.skipif(bool(find_devices()[0]), reason="this machine has a GPU")
-@pytest.mark.parametrize("command", [["doctor"], ["serve", "--port", "0"], ["worker", "--redis-url", "redis://127.0.0.1:1"]])
+@pytest.mark.parametrize(
+    "command", [["doctor"], ["serve", "--port", "0"], ["worker", "--redis-url", "redis://127.0.0.1:1"]]
+)
 def test_asking_for_cuda_where_there_is_none(command):
     done = subprocess.run([*PROXSERVE, *command, "--device", "cuda:0"], capture_output=True, text=True, timeout=100)
     assert done.returncode == 1 and "device cuda:0 was asked for, but" in done.stderr

@@ -34,9 +34,11 @@ def check_namespace(ours, real):
         if isinstance(member, SimpleNamespace):
             check_namespace(member, theirs)
         elif inspect.isfunction(theirs):
-            assert parameters(member)[0] == parameters(theirs)[0] and set(parameters(member)) <= set(parameters(theirs))
-        elif inspect.isroutine(member) and not isinstance(theirs, cupy.ufunc):  # compiled; its docstring is its signature
-            assert all(re.search(rf"\b{word}\b", theirs.__doc__.splitlines()[0]) for word in parameters(member))
+            assert parameters(member)[:1] == parameters(theirs)[:1] and set(parameters(member)) <= set(
+                parameters(theirs)
+            )
+        elif inspect.isroutine(member) and not isinstance(theirs, cupy.ufunc):  # its docstring is its signature
+            assert all(re.search(rf"\b{word}\b", theirs.__doc__.split("\n")[0]) for word in parameters(member)), name
 
 
 def test_cupy_itself():
@@ -62,6 +64,8 @@ def test_cusparse_is_called_as_cupys_own_spmv_calls_it():
     calls = {ast.unparse(node.func): node.args for node in ast.walk(spmv) if isinstance(node, ast.Call)}
     for name, member in vars(MODULES["cupy_backends.cuda.libs"].cusparse).items():
         if callable(member):
-            assert parameters(member) == [ast.unparse(argument).split(".")[0] for argument in calls[f"_cusparse.{name}"]]
+            assert parameters(member) == [
+                ast.unparse(argument).split(".")[0] for argument in calls[f"_cusparse.{name}"]
+            ]
         else:
             assert f"_cusparse.{name}" in ast.unparse(CUSPARSE)

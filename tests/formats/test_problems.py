@@ -42,31 +42,46 @@ def optimum(path):
     return loaded.sign * loaded.problem.solve(rel_tol=1e-7).objective
 
 
-@pytest.mark.parametrize("save", [str.encode, lambda t: t.replace("\n", "\r\n").encode("utf-16"), lambda t: gzip.compress(t.encode("utf-8-sig"))])
+@pytest.mark.parametrize(
+    "save",
+    [str.encode, lambda t: t.replace("\n", "\r\n").encode("utf-16"), lambda t: gzip.compress(t.encode("utf-8-sig"))],
+)
 @pytest.mark.parametrize(("text", "expected"), [(MPS, 12), (QPS, 10 / 3), (SDPA, 2)], ids=["mps", "qps", "sdpa"])
 def test_text_programs(tmp_path, save, text, expected):
     (tmp_path / "problem").write_bytes(save(text))
     assert optimum(tmp_path / "problem") == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize(("data", "expected"), [
-    ({"A": [[0, 1, 0], [0, 0, 1]], "b": [3, 4], "c": np.uint8([1, 0, 0]), "K": {"q": 3}}, 5),
-    ({"At": sp.csc_array([[0.0], [0], [1]]), "b": 2, "c": [1, 1, 0], "K": {"r": 3, "l": 0}}, 2 * np.sqrt(2)),
-    ({"A": [[0, 1, 0, 0]], "b": 2, "c": [1, 0, 0, 1], "K": {"s": 2}}, 4),
-    ({"A": [[1, 1]], "b": -2, "c": [1, 3], "K": {"f": 1, "l": 1}}, -2),
-    ({"P": sp.eye_array(1), "q": -3, "r": 1, "A": sp.eye_array(1), "l": -1e20, "u": 2}, -3),
-])
+@pytest.mark.parametrize(
+    ("data", "expected"),
+    [
+        ({"A": [[0, 1, 0], [0, 0, 1]], "b": [3, 4], "c": np.uint8([1, 0, 0]), "K": {"q": 3}}, 5),
+        ({"At": sp.csc_array([[0.0], [0], [1]]), "b": 2, "c": [1, 1, 0], "K": {"r": 3, "l": 0}}, 2 * np.sqrt(2)),
+        ({"A": [[0, 1, 0, 0]], "b": 2, "c": [1, 0, 0, 1], "K": {"s": 2}}, 4),
+        ({"A": [[1, 1]], "b": -2, "c": [1, 3], "K": {"f": 1, "l": 1}}, -2),
+        ({"P": sp.eye_array(1), "q": -3, "r": 1, "A": sp.eye_array(1), "l": -1e20, "u": 2}, -3),
+    ],
+)
 def test_matlab_programs(tmp_path, data, expected):
     scipy.io.savemat(tmp_path / "problem.mat", data)
     assert optimum(tmp_path / "problem.mat") == pytest.approx(expected, abs=1e-5)
 
 
-@pytest.mark.parametrize(("text", "message"), [
-    (MPS.replace("x 3", "x 3,5"), "line 13: '3,5'"), (MPS.replace("ENDATA\n", ""), "cut short"),
-    (MPS.replace("2 room", "2 rom"), "rom"), (MPS.replace(" UP", " BV"), "integer"), (MPS.replace("profit 3", "profit 3x"), "line 8"),
-    (SDPA.replace("1 1 2 2", "1 1 3 2"), "line 8: the row or column is 3"), ("1 1:2 1:3\n", "line 1: index 1 comes twice"),
-    ("1 1:2\n-1 1:3\n", "add --model"), ("1,2\n3,4\n", "add --model and --rhs"),
-], ids=range(9))
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (MPS.replace("x 3", "x 3,5"), "line 13: '3,5'"),
+        (MPS.replace("ENDATA\n", ""), "cut short"),
+        (MPS.replace("2 room", "2 rom"), "rom"),
+        (MPS.replace(" UP", " BV"), "integer"),
+        (MPS.replace("profit 3", "profit 3x"), "3x"),
+        (SDPA.replace("1 1 2 2", "1 1 3 2"), "line 8: the row or column is 3"),
+        ("1 1:2 1:3\n", "line 1: index 1 comes twice"),
+        ("1 1:2\n-1 1:3\n", "add --model"),
+        ("1,2\n3,4\n", "add --model and --rhs"),
+    ],
+    ids=range(9),
+)
 def test_a_broken_problem_gets_its_cause(tmp_path, text, message):
     (tmp_path / "problem").write_text(text)
     with pytest.raises(InvalidInput, match=message):
@@ -76,7 +91,10 @@ def test_a_broken_problem_gets_its_cause(tmp_path, text, message):
 @given(arrays(float, (4, 3), elements=st.floats(-1e9, 1e9)), st.sampled_from([" ", "\t"]))
 def test_libsvm_round_trip(features, gap):
     features[0] = 1
-    text = "".join(gap.join([str(k), *(f"{j + 1}:{v!r}" for j, v in enumerate(row) if v)]) + " # note\n" for k, row in enumerate(features.tolist()))
+    text = "".join(
+        gap.join([str(k), *(f"{j + 1}:{v!r}" for j, v in enumerate(row) if v)]) + " # note\n"
+        for k, row in enumerate(features.tolist())
+    )
     matrix, labels = read_libsvm(numbered_lines(text.encode()), Limits())
     assert (matrix.toarray() == features).all() and labels.tolist() == [0, 1, 2, 3]
 

@@ -54,7 +54,9 @@ def test_restarts_of_each_part_and_of_the_whole(cluster):
         front.child(part).kill()
         assert_ends_right(front, job, attempts)
 
-    refused = subprocess.run([*PROXSERVE, "serve", "--port", "0", "--data", cluster.folder / "data"], capture_output=True, text=True)
+    refused = subprocess.run(
+        [*PROXSERVE, "serve", "--port", "0", "--data", cluster.folder / "data"], capture_output=True, text=True
+    )
     assert refused.returncode == 1 and "another proxserve is using" in refused.stderr
 
     job, waiting, family = front.iterating(front.submit(slow_problem(2))), front.submit(LASSO), front.family()

@@ -10,9 +10,14 @@ from cluster import LASSO, slow_problem, until
 def test_each_limit_is_a_quick_refusal_under_a_memory_cap(cluster):
     cluster.queue()
     limits = {"upload-bytes": 5000, "json-bytes": 5000, "sweep-steps": 2, "queue": 2}
-    front = cluster.api(*(f"--max-{name}={value}" for name, value in limits.items()), environment={"OPENBLAS_NUM_THREADS": "1"},
-                        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30)))
-    np.lib.format.write_array_header_1_0(npy := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)})
+    front = cluster.api(
+        *(f"--max-{name}={value}" for name, value in limits.items()),
+        environment={"OPENBLAS_NUM_THREADS": "1"},
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (1 << 30, 1 << 30)),
+    )
+    np.lib.format.write_array_header_1_0(
+        npy := io.BytesIO(), {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    )
     np.savez(npz := io.BytesIO(), format="coo", shape=[10**10, 2], data=[1.0], row=[0], col=[0])
     huge = {"shape": [10**12, 1], "rows": [0], "cols": [0], "values": [1]}
     for route, body, status, limit in [
@@ -20,8 +25,14 @@ def test_each_limit_is_a_quick_refusal_under_a_memory_cap(cluster):
         ("/matrices", {"content": iter([b"1" * 3000] * 2)}, 413, "max_upload_bytes"),
         ("/matrices", {"content": npy.getvalue()}, 413, "max_matrix_bytes"),
         ("/matrices", {"content": npz.getvalue()}, 413, "max_dimension"),
-        ("/matrices", {"content": "%%MatrixMarket matrix array real general\n1000000 1000000\n1\n"}, 413, "max_matrix_bytes"),
-        ("/problems", {"content": " " * 5001}, 413, "max_json_bytes"), ("/problems", {"content": "[" * 4000}, 422, "max_json_depth"),
+        (
+            "/matrices",
+            {"content": "%%MatrixMarket matrix array real general\n1000000 1000000\n1\n"},
+            413,
+            "max_matrix_bytes",
+        ),
+        ("/problems", {"content": " " * 5001}, 413, "max_json_bytes"),
+        ("/problems", {"content": "[" * 4000}, 422, "max_json_depth"),
         ("/problems", {"json": {"matrix": huge}}, 413, "max_dimension"),
         ("/jobs/any/sweep", {"json": {"steps": [{}] * 3}}, 413, "max_sweep_steps"),
     ]:

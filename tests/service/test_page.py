@@ -20,16 +20,23 @@ def page():
         browser = playwright.chromium.launch(executable_path=chromium)
         tab, faults = browser.new_page(viewport={"width": 1360, "height": 900}), []
         tab.on("pageerror", faults.append)
-        tab.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: (faults.append(route.request.url), route.abort()))
+        tab.route(
+            re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: (faults.append(route.request.url), route.abort())
+        )
         yield tab
         browser.close()
     assert not faults
 
 
 def test_the_demo_is_tuned_by_keyboard_behind_a_key(cluster, page):
-    front = cluster.serve("--voxels", 8000, "--no-browser", "--api-keys", KEY, "--api-key", KEY, command=(*PROXSERVE, "demo"))
+    front = cluster.serve(
+        "--voxels", 8000, "--no-browser", "--api-keys", KEY, "--api-key", KEY, command=(*PROXSERVE, "demo")
+    )
     page.goto(until(lambda: re.search(r"The plan is at (\S+)", front.log.read_text()))[1])
-    for key, outcome in (("wrong", "#key-error:has-text('not accepted')"), (KEY, "#chart-title:has-text('Dose-volume')")):
+    for key, outcome in (
+        ("wrong", "#key-error:has-text('not accepted')"),
+        (KEY, "#chart-title:has-text('Dose-volume')"),
+    ):
         expect(page.locator("#key")).to_be_focused()
         page.keyboard.type(f"{key}\n")
         expect(page.locator(outcome)).to_be_visible()
@@ -53,7 +60,11 @@ def test_the_demo_is_tuned_by_keyboard_behind_a_key(cluster, page):
     assert len(list(client.jobs())) < 21
     expect(page.locator("#histogram .curve.before")).to_have_count(3)
     shown = page.locator("#statistics tr:has-text('organ') td span")
-    until(lambda: np.allclose([float(text) for text in shown.all_inner_texts()], [organ.mean, organ.d95, organ.maximum], rtol=1e-3))
+    until(
+        lambda: np.allclose(
+            [float(text) for text in shown.all_inner_texts()], [organ.mean, organ.d95, organ.maximum], rtol=1e-3
+        )
+    )
 
 
 def test_names_stay_text_and_convergence_is_live(service, page):

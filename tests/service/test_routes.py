@@ -21,8 +21,14 @@ def test_solve_and_resolve(service, http):
     assert (reply.status_code, reply.headers["location"]) == (200, f"/jobs/{job['id']}")
     assert service.x(job) == pytest.approx(LASSO_X, abs=1e-4)
     child = service.submit({"g": {"name": "penalty", "c": 2.5}, "offset": 1}, f"/jobs/{job['id']}/resolve", 30)
-    assert (child["parent"], child["result"]["factorization"], child["result"]["warm_started"]) == (job["id"], "cached", True)
-    assert service.x(child) == pytest.approx([0.5, 0], abs=1e-4) and child["result"]["objective"] == pytest.approx(7.375)
+    assert (child["parent"], child["result"]["factorization"], child["result"]["warm_started"]) == (
+        job["id"],
+        "cached",
+        True,
+    )
+    assert service.x(child) == pytest.approx([0.5, 0], abs=1e-4) and child["result"]["objective"] == pytest.approx(
+        7.375
+    )
     assert service.job(job) == job
     assert service.submit({}, f"/jobs/{child['id']}/resolve", 30)["result"]["iterations"] == 0
     assert job["matrix"] in service.workers()[0]["matrices"]
@@ -40,11 +46,17 @@ def test_solution_formats(service, http):
 
 def test_a_sweep_is_a_chain(service):
     first = service.submit(LASSO, wait=30)
-    steps = [{"g": [{"name": "penalty", "c": 0.5}]}, {"f": [{"name": "fit", "b": 4}]}, {"g": [{"name": "penalty", "scale": {"c": 4}}]}]
+    steps = [
+        {"g": [{"name": "penalty", "c": 0.5}]},
+        {"f": [{"name": "fit", "b": 4}]},
+        {"g": [{"name": "penalty", "scale": {"c": 4}}]},
+    ]
     jobs = service.submit({"steps": steps}, f"/jobs/{first['id']}/sweep", 30)["jobs"]
     assert [job["parent"] for job in jobs] == [job["id"] for job in (first, *jobs[:-1])]
     assert all(job["result"]["warm_started"] for job in jobs)
-    assert np.array([service.x(job) for job in jobs]) == pytest.approx(np.array([[2.5, -1.5], [3.5, 3.5], [2, 2]]), abs=1e-4)
+    assert np.array([service.x(job) for job in jobs]) == pytest.approx(
+        np.array([[2.5, -1.5], [3.5, 3.5], [2, 2]]), abs=1e-4
+    )
 
 
 def test_cancel_keeps_the_cache_and_ends_the_rest_of_a_sweep(service, http):
@@ -54,7 +66,11 @@ def test_cancel_keeps_the_cache_and_ends_the_rest_of_a_sweep(service, http):
     running, waiting = reply.json()["jobs"]
     service.iterating(running)
     assert reply.status_code == 202 and http.delete(f"/matrices/{first['matrix']}").status_code == 409
-    assert http.get(f"/jobs/{running['id']}/solution").status_code == http.post(f"/jobs/{running['id']}/resolve", json={}).status_code == 409
+    assert (
+        http.get(f"/jobs/{running['id']}/solution").status_code
+        == http.post(f"/jobs/{running['id']}/resolve", json={}).status_code
+        == 409
+    )
     assert http.post(f"/jobs/{running['id']}/cancel").json()["status"] == service.job(waiting)["status"] == "cancelled"
     assert service.submit({}, f"/jobs/{first['id']}/resolve", 30)["result"]["factorization"] == "cached"
     assert http.post(f"/jobs/{first['id']}/cancel").json()["status"] == "finished"
@@ -69,13 +85,18 @@ def test_events_show_progress_and_then_the_job(service, http):
 
 def test_two_hundred_clients_wait_at_once(service):
     job = service.submit(slow_problem(3))
-    with httpx.Client(trust_env=False, timeout=70, limits=httpx.Limits(max_connections=200)) as many, ThreadPoolExecutor(200) as pool:
+    with (
+        httpx.Client(trust_env=False, timeout=70, limits=httpx.Limits(max_connections=200)) as many,
+        ThreadPoolExecutor(200) as pool,
+    ):
         replies = list(pool.map(many.get, [f"{service.url}/jobs/{job['id']}?wait=60"] * 200))
     assert {reply.json()["status"] for reply in replies} == {"finished"}
 
 
 def test_idempotency(http):
-    first, second, other = (http.post("/problems", json=body, headers={"Idempotency-Key": "k*}\\1"}) for body in (LASSO, LASSO, CONE))
+    first, second, other = (
+        http.post("/problems", json=body, headers={"Idempotency-Key": "k*}\\1"}) for body in (LASSO, LASSO, CONE)
+    )
     assert first.json()["id"] == second.json()["id"] and other.status_code == 422
 
 
@@ -86,19 +107,34 @@ def test_listing_and_deleting(service, http):
         listed = page[route] + http.get(f"/{route}?limit=1&cursor={page['next']}").json()[route]
         assert [item[key] for item in listed] == [job[field] for job in made]
         path = f"/{route}/{made[0][field]}"
-        assert [http.request(method, path).status_code for method in ("GET", "DELETE", "GET", "DELETE")] == [200, 204, 404, 404]
+        assert [http.request(method, path).status_code for method in ("GET", "DELETE", "GET", "DELETE")] == [
+            200,
+            204,
+            404,
+            404,
+        ]
     assert [http.head(f"/matrices/{job['matrix']}").status_code for job in made[:2]] == [404, 200]
     until(lambda: made[0]["matrix"] not in service.workers()[0]["matrices"])
 
 
 def test_an_upload_says_what_it_skipped_and_matches_an_inline_matrix(service, http):
     info = http.post("/matrices", content="a;b\n1,0;0\n0;1\n").json()
-    assert info == {"hash": service.submit(LASSO)["matrix"], "shape": [2, 2], "nnz": 2, "dtype": "float64", "sparse": False,
-                    "skipped": ["line 1: the header"]}
+    assert info == {
+        "hash": service.submit(LASSO)["matrix"],
+        "shape": [2, 2],
+        "nnz": 2,
+        "dtype": "float64",
+        "sparse": False,
+        "skipped": ["line 1: the header"],
+    }
 
 
 def test_a_summary(service, http):
-    body = {"matrix": np.arange(101.0)[:, None].tolist(), "f": {"name": "all", "h": "zero"}, "g": {"h": "ind_eq0", "b": 2}}
+    body = {
+        "matrix": np.arange(101.0)[:, None].tolist(),
+        "f": {"name": "all", "h": "zero"},
+        "g": {"h": "ind_eq0", "b": 2},
+    }
     [term] = http.get(f"/jobs/{service.submit(body, wait=30)['id']}/summary").json()["terms"]
     assert [term[key] for key in ("count", "mean", "d95", "maximum")] == pytest.approx([101, 100, 10, 200])
 
@@ -108,19 +144,32 @@ def test_a_certificate_has_no_objective_and_a_message(service):
     assert (result["status"], result["objective"]) == ("infeasible", None) and result["message"]
 
 
-@pytest.mark.parametrize(("change", "detail"), [
-    ({"f": [{"h": "abs", "range": [0, 1]}, {"h": "abs", "range": [1, 2], "c": [1, 2, 3, 4]}]}, "f[1].c has 4 values but the term covers 1 rows"),
-    ({"f": {"h": "abs", "b": [0, float("nan")]}}, "f[0].b[1] is nan"), ({"f": {"h": "abs", "e": -1}}, "f[0].e is -1"),
-    ({"f": {"h": "cube"}}, "f[0].h is 'cube'"), ({"g": {"h": "abs", "weight": 1}}, "g[0].weight is not a known field"),
-    ({"g": {"h": "abs", "c": "2"}}, "g[0].c must be a number"), ({"g": {"h": "abs", "indices": [2]}}, "g[0].indices[0] is 2"),
-    ({"g": [{"h": "abs"}, {"h": "abs", "indices": [1]}]}, "g[0] and g[1] both cover column 1"),
-    ({"g": {"h": "abs", "lower": 2, "upper": [3, 1]}}, "g[0].lower[1] is 2"), ({"g": {"h": "ind_ge0", "upper": -1}}, "no point in common"),
-    ({"g": {"h": "neg_log", "a": 0}}, "g[0].b is 0"), ({"matrix": [[1, 2], [3]]}, "matrix[1] has 1 values"),
-    ({"matrix": [[1, True], [0, 1]]}, "matrix[0] must hold only numbers"), ({"matrix": []}, "at least one row"),
-    ({"matrix": {"shape": [2, 2], "rows": [2], "cols": [0], "values": [1]}}, "matrix.rows[0] is 2"),
-    ({"settings": {"rel_tol": 0}}, "settings.rel_tol is 0"), ({"warm_start": {"x": [1]}}, "warm_start.x has 1 values"),
-    ({"offset": float("inf")}, "offset is inf"),
-])
+@pytest.mark.parametrize(
+    ("change", "detail"),
+    [
+        (
+            {"f": [{"h": "abs", "range": [0, 1]}, {"h": "abs", "range": [1, 2], "c": [1, 2, 3, 4]}]},
+            "f[1].c has 4 values but the term covers 1 rows",
+        ),
+        ({"f": {"h": "abs", "b": [0, float("nan")]}}, "f[0].b[1] is nan"),
+        ({"f": {"h": "abs", "e": -1}}, "f[0].e is -1"),
+        ({"f": {"h": "cube"}}, "f[0].h is 'cube'"),
+        ({"g": {"h": "abs", "weight": 1}}, "g[0].weight is not a known field"),
+        ({"g": {"h": "abs", "c": "2"}}, "g[0].c must be a number"),
+        ({"g": {"h": "abs", "indices": [2]}}, "g[0].indices[0] is 2"),
+        ({"g": [{"h": "abs"}, {"h": "abs", "indices": [1]}]}, "g[0] and g[1] both cover column 1"),
+        ({"g": {"h": "abs", "lower": 2, "upper": [3, 1]}}, "g[0].lower[1] is 2"),
+        ({"g": {"h": "ind_ge0", "upper": -1}}, "no point in common"),
+        ({"g": {"h": "neg_log", "a": 0}}, "g[0].b is 0"),
+        ({"matrix": [[1, 2], [3]]}, "matrix[1] has 1 values"),
+        ({"matrix": [[1, True], [0, 1]]}, "matrix[0] must hold only numbers"),
+        ({"matrix": []}, "at least one row"),
+        ({"matrix": {"shape": [2, 2], "rows": [2], "cols": [0], "values": [1]}}, "matrix.rows[0] is 2"),
+        ({"settings": {"rel_tol": 0}}, "settings.rel_tol is 0"),
+        ({"warm_start": {"x": [1]}}, "warm_start.x has 1 values"),
+        ({"offset": float("inf")}, "offset is inf"),
+    ],
+)
 def test_invalid_input_is_refused_with_its_field_and_cause(http, change, detail):
     reply = http.post("/problems", content=json.dumps(LASSO | change))
     assert (reply.status_code, reply.headers["content-type"]) == (422, "application/problem+json")
@@ -134,7 +183,8 @@ def test_invalid_cones_and_changes(service, http):
         ("/problems", CONE | {"P": [[1, 1], [0, 1]]}, "P is not symmetric"),
         ("/problems", CONE | {"warm_start": {"job": graph}}, "warm_start.job is a graph problem"),
         (f"/jobs/{graph}/resolve", {"g": [{"name": "fit"}]}, "g[0].name 'fit' is no term"),
-        (f"/jobs/{graph}/resolve", {"b": [1, 2]}, "b cannot be changed"), (f"/jobs/{cone}/resolve", {"c": [1]}, "c has 1 values"),
+        (f"/jobs/{graph}/resolve", {"b": [1, 2]}, "b cannot be changed"),
+        (f"/jobs/{cone}/resolve", {"c": [1]}, "c has 1 values"),
         (f"/jobs/{graph}/sweep", {"steps": [{}, {"g": [{"name": "penalty", "c": -1}]}]}, "steps[1].g[0].c is -1"),
     ]:
         assert detail in http.post(route, json=body).json()["detail"]
@@ -143,7 +193,12 @@ def test_invalid_cones_and_changes(service, http):
 def test_metrics_and_logs(service, http):
     def sample(name, **labels):
         families = text_string_to_metric_families(http.get("/metrics").text)
-        return next(s.value for family in families for s in family.samples if s.name == name and labels.items() <= s.labels.items())
+        return next(
+            s.value
+            for family in families
+            for s in family.samples
+            if s.name == name and labels.items() <= s.labels.items()
+        )
 
     service.submit(LASSO, wait=30)
     names = ("proxserve_cache_hits_total", "proxserve_job_latency_seconds_count", "proxserve_jobs_total")

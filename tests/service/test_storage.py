@@ -23,7 +23,10 @@ def record(header, *numbers, version=1):
     return struct.pack("<4sIQQ", b"PXSV", version, len(body) - 8 * len(numbers), xxhash.xxh3_64_intdigest(body)) + body
 
 
-@pytest.mark.parametrize(("kind", "body"), [("dense", struct.pack("<4f", 0, 2, 3, 0)), ("sparse", struct.pack("<3q2f2i", 0, 1, 2, 2, 3, 1, 0))])
+@pytest.mark.parametrize(
+    ("kind", "body"),
+    [("dense", struct.pack("<4f", 0, 2, 3, 0)), ("sparse", struct.pack("<3q2f2i", 0, 1, 2, 2, 3, 1, 0))],
+)
 def test_a_matrix_and_its_hash(tmp_path, kind, body):
     values = np.float32([[-0.0, 2], [3, 0]])
     info = write_matrix(Content.of(values if kind == "dense" else sp.csc_array(values)), tmp_path / "new")
@@ -36,7 +39,11 @@ def test_a_matrix_and_its_hash(tmp_path, kind, body):
 
 def test_a_problem_and_its_solution():
     scalars = {key: {"$array": ["f", 8 * k, None]} for k, key in enumerate(("a", "b", "c", "d", "e", "lower", "upper"))}
-    problem = {"f": [{"h": "square", **scalars, "range": [0, 1], "indices": None, "name": "fit"}], "g": [], "offset": 0.0}
+    problem = {
+        "f": [{"h": "square", **scalars, "range": [0, 1], "indices": None, "name": "fit"}],
+        "g": [],
+        "offset": 0.0,
+    }
     data = {"problem": problem, "settings": {"rel_tol": 1e-6}, "shape": [1, 1], "warm_start": None}
     task = Task.from_data(codec.unpack(record(data, 1, 6, 1, 0, 0, -np.inf, np.inf), "it"))
     vectors = {name: {"$array": ["f", 8 * k, 1]} for k, name in enumerate(("x", "y", "mu", "nu"))}
@@ -46,6 +53,10 @@ def test_a_problem_and_its_solution():
 
 
 def test_damage_and_a_later_format_are_refused():
-    for blob, message in ((record({}, 1.0)[:-1] + b"\1", "checksum"), (b"", "checksum"), (record({}, version=2), "format version 2")):
+    for blob, message in (
+        (record({}, 1.0)[:-1] + b"\1", "checksum"),
+        (b"", "checksum"),
+        (record({}, version=2), "format version 2"),
+    ):
         with pytest.raises(codec.Corrupt, match=message):
             codec.unpack(blob, "it")

@@ -31,7 +31,10 @@ def test_unbounded_in_both_forms_at_any_scale(device, scale):
 @pytest.mark.parametrize("c_scale", SCALES)
 def test_a_feasible_problem_stays_feasible_at_any_scale(b_scale, c_scale):
     b, c = b_scale * np.array([3.0, -1, -1]), c_scale * np.array([-1.0, 2])
-    for problem in (ConeProblem(b, c, {"nonneg": 3}, b_scale * c_scale), GraphProblem(Term("ind_le0", b=b), Term("zero", d=c), b_scale * c_scale)):
+    for problem in (
+        ConeProblem(b, c, {"nonneg": 3}, b_scale * c_scale),
+        GraphProblem(Term("ind_le0", b=b), Term("zero", d=c), b_scale * c_scale),
+    ):
         result = solve(CONFLICT, problem, Settings(rel_tol=1e-6))
         assert result.status == "solved" and result.x == pytest.approx([2 * b_scale, b_scale], rel=1e-4)
 

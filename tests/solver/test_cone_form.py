@@ -13,16 +13,19 @@ from proxserve.solver.backend import choose_backend
 from proxserve.solver.cone_projection import ConeProjection, onto_cones
 
 KINDS = {
-    "linear": Cones(zero=4, nonneg=30), "soc": Cones(nonneg=3, soc=(1, 2, 3, 9, 20)), "psd": Cones(zero=2, psd=(1, 3, 3, 5)),
-    "exp": Cones(nonneg=4, exp=6, exp_dual=4), "power": Cones(zero=1, power=(0.2, 0.5, 0.9, -0.3, -0.7) * 2),
+    "linear": Cones(zero=4, nonneg=30),
+    "soc": Cones(nonneg=3, soc=(1, 2, 3, 9, 20)),
+    "psd": Cones(zero=2, psd=(1, 3, 3, 5)),
+    "exp": Cones(nonneg=4, exp=6, exp_dual=4),
+    "power": Cones(zero=1, power=(0.2, 0.5, 0.9, -0.3, -0.7) * 2),
     "all": Cones(2, 5, (4, 8), (3,), 2, 2, (0.4, -0.4)),
 }
 
 
 def outside(cones, v, dual=False):
     """The worst violation, from the cones' definitions."""
-    worst = [0 if dual else abs(v[:cones.zero]).max(initial=0), -v[cones.zero:cones.linear_rows].min(initial=0)]
-    blocks = iter(np.split(v[cones.linear_rows:], np.cumsum(cones.block_sizes, dtype=int)))
+    worst = [0 if dual else abs(v[: cones.zero]).max(initial=0), -v[cones.zero : cones.linear_rows].min(initial=0)]
+    blocks = iter(np.split(v[cones.linear_rows :], np.cumsum(cones.block_sizes, dtype=int)))
     worst += [np.linalg.norm((u := next(blocks))[1:]) - u[0] for _ in cones.soc]
     for side in cones.psd:
         upper = np.zeros((side, side))
@@ -49,7 +52,11 @@ def test_a_projection_is_moreaus_decomposition(device, kind):
     cones, backend, rng = replace(KINDS[kind], zero=0, nonneg=0), choose_backend(device), np.random.default_rng(0)
     projection = ConeProjection(cones, backend)
     for _ in range(200 * bool(rows_of(cones))):
-        v = rng.standard_normal(rows_of(cones)) * 10 ** rng.uniform(-9, 0, rows_of(cones)) * (rng.random(rows_of(cones)) < 0.9)
+        v = (
+            rng.standard_normal(rows_of(cones))
+            * 10 ** rng.uniform(-9, 0, rows_of(cones))
+            * (rng.random(rows_of(cones)) < 0.9)
+        )
         projection.project(s := backend.upload(v.copy()))
         s = backend.download(s)
         assert max(outside(cones, s), outside(cones, s - v, dual=True), abs(s @ (s - v))) < 1e-9
@@ -57,7 +64,12 @@ def test_a_projection_is_moreaus_decomposition(device, kind):
 
 def planted(cones, quadratic, seed=0):
     rng, m, n = np.random.default_rng(seed), rows_of(cones), 12
-    A, F, x, v = rng.standard_normal((m, n)), rng.standard_normal((4, n)) * quadratic, rng.standard_normal(n), rng.standard_normal(m)
+    A, F, x, v = (
+        rng.standard_normal((m, n)),
+        rng.standard_normal((4, n)) * quadratic,
+        rng.standard_normal(n),
+        rng.standard_normal(m),
+    )
     s = onto_cones(cones, v)
     problem = ConeProblem(A @ x + s, -A.T @ (s - v) - F.T @ F @ x, cones, offset=1.0)
     return A, F.T @ F, problem, problem.c @ x + x @ F.T @ F @ x / 2 + 1
@@ -72,8 +84,17 @@ def assert_optimal(result, A, P, problem, optimum, tolerance):
     assert max(outside(problem.cones, result.s), outside(problem.cones, result.y, dual=True)) < 1e-8 * scale
 
 
-@pytest.mark.parametrize("options", [{}, {"rel_tol": 1e-7}, {"method": "classic"}, {"projector": "indirect"},
-                                     {"method": "classic", "projector": "indirect", "preconditioner": "none"}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"rel_tol": 1e-7},
+        {"method": "classic"},
+        {"projector": "indirect"},
+        {"method": "classic", "projector": "indirect", "preconditioner": "none"},
+    ],
+    ids=str,
+)
 @pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_planted_solutions(device, kind, quadratic, options):
@@ -94,10 +115,15 @@ def test_newton_steps_alone_reach_the_tolerance(monkeypatch, kind, quadratic):
 
 @pytest.mark.parametrize("problem", [pdos_portfolio(10, 100), pdos_lasso(40, 300)], ids=["portfolio", "lasso"])
 def test_the_pdos_families_match_clarabel(problem):
-    cones = [clarabel.ZeroConeT(problem.cones.get("zero", 0)), clarabel.NonnegativeConeT(problem.cones["nonneg"]),
-             *map(clarabel.SecondOrderConeT, problem.cones["soc"])]
+    cones = [
+        clarabel.ZeroConeT(problem.cones.get("zero", 0)),
+        clarabel.NonnegativeConeT(problem.cones["nonneg"]),
+        *map(clarabel.SecondOrderConeT, problem.cones["soc"]),
+    ]
     (options := clarabel.DefaultSettings()).verbose, n = False, len(problem.c)
-    reference = clarabel.DefaultSolver(sp.csc_matrix((n, n)), problem.c, sp.csc_matrix(problem.matrix), problem.b, cones, options)
+    reference = clarabel.DefaultSolver(
+        sp.csc_matrix((n, n)), problem.c, sp.csc_matrix(problem.matrix), problem.b, cones, options
+    )
     assert checker.cone_error(problem, problem.solve(rel_tol=1e-5).x, reference.solve().obj_val) <= 2e-5
 
 
@@ -118,8 +144,15 @@ def test_an_infinite_bound_is_no_bound():
     assert result.x == pytest.approx([2]) and result.y == pytest.approx([0, 1])
 
 
-@pytest.mark.parametrize(("P", "cause"), [([[1, 2], [2, 1]], "negative eigenvalue"), ([[1, 1], [0, 1]], "not symmetric"),
-                                          ([[-1, 0], [0, 1]], "semidefinite"), ([[1]], "shape")])
+@pytest.mark.parametrize(
+    ("P", "cause"),
+    [
+        ([[1, 2], [2, 1]], "negative eigenvalue"),
+        ([[1, 1], [0, 1]], "not symmetric"),
+        ([[-1, 0], [0, 1]], "semidefinite"),
+        ([[1]], "shape"),
+    ],
+)
 def test_a_wrong_P_is_refused(P, cause):
     with pytest.raises(InvalidInput, match=cause):
         Solver(np.eye(2), P)

@@ -50,10 +50,17 @@ def test_every_shape_format_precision_and_projector(device, shape, density, prec
 def test_the_threaded_kernel_takes_the_same_steps_as_the_plain_loop(stand_in, shape, density):
     rng = np.random.default_rng(0)
     A = rng.standard_normal(shape) * (rng.random(shape) < density)
-    terms = [Term("abs", b=1, range=(0, 40)), Term("logistic", range=(40, 90)), Term("huber", e=1, lower=-1, range=(90, 131))]
+    terms = [
+        Term("abs", b=1, range=(0, 40)),
+        Term("logistic", range=(40, 90)),
+        Term("huber", e=1, lower=-1, range=(90, 131)),
+    ]
     long = [*terms, Term("square", b=2, range=(131, 2003))]
     problem = GraphProblem(*((long, terms) if shape[0] > shape[1] else (terms, long)))
-    fused, plain = (solve(A if density == 1 else sp.csr_array(A), problem, Settings(max_iter=15), device=d) for d in ("cpu", "cuda"))
+    fused, plain = (
+        solve(A if density == 1 else sp.csr_array(A), problem, Settings(max_iter=15, precision="float64"), device=d)
+        for d in ("cpu", "cuda")
+    )
     assert fused.x == pytest.approx(plain.x, abs=1e-9)
 
 
@@ -72,7 +79,7 @@ def test_each_stopping_rule_keeps_the_promise(method, stop):
 
 
 def test_classic_takes_the_steps_of_the_paper():
-    """Algorithm 1 with over-relaxation, on a matrix that equilibration leaves as it is."""
+    """Algorithm 1 with over-relaxation, with rho = 2: equilibration leaves this A alone, but for a sqrt(2) in rho."""
     A, b = np.array([[1, 1], [1, -1]]) / np.sqrt(2), np.array([3.0, -1])
     x, y, x_dual, y_dual = np.zeros((4, 2))
     for _ in range(6):
@@ -80,14 +87,18 @@ def test_classic_takes_the_steps_of_the_paper():
         u, v = 1.7 * x_half - 0.7 * x + x_dual, 1.7 * y_half - 0.7 * y + y_dual
         x = np.linalg.solve(np.eye(2) + A.T @ A, u + A.T @ v)
         y, x_dual, y_dual = A @ x, u - x, v - A @ x
-    settings = Settings(method="classic", rho=2, adaptive_rho=False, max_iter=5, rel_tol=1e-12)
+    settings = Settings(method="classic", rho=2**0.5, adaptive_rho=False, max_iter=5, rel_tol=1e-12)
     assert solve(A, GraphProblem(Term("square", b=b), Term("abs")), settings).x == pytest.approx(x_half, rel=1e-6)
 
 
 @pytest.mark.parametrize("method", ["auto", "classic"])
 def test_warm_starts(device, method):
     problem, optimum = instance("svm")
-    solver, graph, settings = Solver(problem.matrix, device=device), GraphProblem(problem.f, problem.g), Settings(method=method)
+    solver, graph, settings = (
+        Solver(problem.matrix, device=device),
+        GraphProblem(problem.f, problem.g),
+        Settings(method=method),
+    )
     tight = solver.solve(graph, replace(settings, rel_tol=1e-5))
     again = solver.solve(graph, settings, tight)
     assert (again.iterations, again.factorization, again.warm_started) == (0, "cached", True)
@@ -111,15 +122,18 @@ def test_a_limit_is_reported_with_advice(device, limit, status):
     assert result.status == status and status in result.message and np.isfinite(result.x).all()
 
 
-@pytest.mark.parametrize(("A", "f", "g", "x"), [
-    ([[1.0]], Term("square", b=4), Term("exp", a=0, b=1), 4),
-    ([[1.0]], Term("square", b=-4), Term("neg_log", c=0), -4),
-    ([[1.0]], Term("ind_le0", b=1e9), Term("zero", d=-1e-5), 1e9),
-    ([[1e-9]], Term("square", b=1), Term("zero"), 1e9),
-    ([[1.0]], Term("square", b=1e-9), Term("zero"), 1e-9),
-    ([[0.0]], Term("abs", b=1), Term("ind_box01", a=1e-4, d=-1e-3), 1e4),
-    ([[1.0]], (), Term("square", b=2, upper=1), 1),
-])
+@pytest.mark.parametrize(
+    ("A", "f", "g", "x"),
+    [
+        ([[1.0]], Term("square", b=4), Term("exp", a=0, b=1), 4),
+        ([[1.0]], Term("square", b=-4), Term("neg_log", c=0), -4),
+        ([[1.0]], Term("ind_le0", b=1e9), Term("zero", d=-1e-5), 1e9),
+        ([[1e-9]], Term("square", b=1), Term("zero"), 1e9),
+        ([[1.0]], Term("square", b=1e-9), Term("zero"), 1e-9),
+        ([[0.0]], Term("abs", b=1), Term("ind_box01", a=1e-4, d=-1e-3), 1e4),
+        ([[1.0]], (), Term("square", b=2, upper=1), 1),
+    ],
+)
 def test_awkward_scales_and_parameters(device, A, f, g, x):
     result = solve(A, GraphProblem(f, g), Settings(rel_tol=1e-6), device=device)
     assert result.status == "solved" and result.x[0] == pytest.approx(x, rel=1e-3)

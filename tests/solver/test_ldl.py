@@ -9,7 +9,11 @@ from proxserve.solver.linear.kkt import KktPattern
 @pytest.mark.parametrize(("shape", "density"), [((1, 1), 1), ((300, 200), 0.004), ((300, 400), 0.03), ((150, 260), 1)])
 def test_the_factorization_solves_its_system(shape, density):
     rng = np.random.default_rng(0)
-    A, top, bottom = sp.random_array(shape, density=density, rng=rng), 1 + rng.random(shape[1]), 1 + rng.random(shape[0])
+    A, top, bottom = (
+        sp.random_array(shape, density=density, rng=rng),
+        1 + rng.random(shape[1]),
+        1 + rng.random(shape[0]),
+    )
     pattern, rhs = KktPattern(A), rng.standard_normal(sum(shape))
     assert (factor := pattern.new_factor()).factor(pattern.values(top, bottom)) == 0
     system = sp.block_array([[sp.diags_array(top), A.T], [A, sp.diags_array(-bottom)]])

@@ -11,9 +11,17 @@ from proxserve.solver.kernels.functions import CODES
 from proxserve.solver.terms import check_terms, fill_table
 
 SLOPES = {
-    "abs": mp.sign, "exp": mp.exp, "huber": lambda u: max(-1, min(1, u)), "identity": lambda u: 1,
-    "logistic": lambda u: 1 / (1 + mp.exp(-u)), "max_neg0": lambda u: -(u < 0), "max_pos0": lambda u: u > 0,
-    "neg_entr": lambda u: mp.log(u) + 1, "neg_log": lambda u: -1 / u, "recipr": lambda u: -1 / u**2, "square": lambda u: u,
+    "abs": mp.sign,
+    "exp": mp.exp,
+    "huber": lambda u: max(-1, min(1, u)),
+    "identity": lambda u: 1,
+    "logistic": lambda u: 1 / (1 + mp.exp(-u)),
+    "max_neg0": lambda u: -(u < 0),
+    "max_pos0": lambda u: u > 0,
+    "neg_entr": lambda u: mp.log(u) + 1,
+    "neg_log": lambda u: -1 / u,
+    "recipr": lambda u: -1 / u**2,
+    "square": lambda u: u,
 }
 
 
@@ -55,7 +63,11 @@ def test_prox_is_finite_and_accurate_over_extreme_arguments(device, name, dtype)
     assert np.isfinite(t.astype(dtype)).all()
     for one in zip(v, step, t, strict=True):
         cancelling = abs(one[0]) if name in ("abs", "huber", "identity", "max_neg0", "max_pos0", "logistic") else 0
-        assert_minimizes({"h": name}, *one, 1e-11 * abs(one[2]) + 1e-15 * cancelling + (1e-14 if name in ("exp", "logistic") else 1e-250))
+        assert_minimizes(
+            {"h": name},
+            *one,
+            1e-11 * abs(one[2]) + 1e-15 * cancelling + (1e-14 if name in ("exp", "logistic") else 1e-250),
+        )
 
 
 @pytest.mark.parametrize("name", CODES)

@@ -220,8 +220,8 @@ def iterate(
             M, edges, inverse, rhs, v, table, ramps, unit, w, z, anchor, anchor_z, long_move, partial, scratch, work
         )
     else:
-        inverse_lane(inverse, 0, len(v), rhs, v)
-        long_lane(M, 0, edges[1], v, long, long_move, partial[0], scratch[0], work[0])
+        inverse_lane(inverse, edges[0], len(v), rhs, v)  # a literal 0 would compile each of these again
+        long_lane(M, edges[0], edges[1], v, long, long_move, partial[0], scratch[0], work[0])
     squares = 0.0
     for top in range(0, len(v), BLOCK):
         squares += update(short, short_move, top, min(top + BLOCK, len(v)), v[top:], 1.0, work[0])

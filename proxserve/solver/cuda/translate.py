@@ -108,7 +108,8 @@ class _Function:
                 limits = [self._value(argument)[0] for argument in arguments]
                 first, last, stride = (["0", *limits, "1"] if len(limits) == 1 else [*limits, "1"])[:3]
                 index, relation = self._target(target, INT), ">" if stride.startswith("(-") else "<"
-                return f"for ({index} = {first}; {index} {relation} {last}; {index} += {stride}) {{\n{self._block(body)}}}\n"
+                head = f"for ({index} = {first}; {index} {relation} {last}; {index} += {stride})"
+                return f"{head} {{\n{self._block(body)}}}\n"
         raise TypeError(f"{self._function.__qualname__} is not portable: {ast.unparse(node)}")
 
     def _value(self, node: ast.expr) -> tuple[str, str]:

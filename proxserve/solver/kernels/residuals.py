@@ -181,7 +181,8 @@ def local_gap(
         pull = Atnu[i] + Px[i]
         r = abs(pull + nearest_subgradient(table, at, x[i], -pull))
         radius = reach * max(abs(x[i]), typical * natural[i])
-        if pull == 0.0:  # nothing holds this coordinate back, so its present size says nothing of where it will end
+        # If nothing holds a coordinate back, and its slope is more than rounding, its size says nothing of its end.
+        if pull == 0.0 and r > 1e-8 * abs(table[at + D]):
             radius = 1e9 * max(radius, 1.0)
         if r > 0.0 and radius > 0.0:
             step = 4.0 * radius / r

@@ -29,7 +29,7 @@ local function close(id, status, error)
       touch_matrix(name)
     end
     call('ZADD', 'ps:job-ended', text(now), id)
-    call('PUBLISH', 'ps:events', id)
+    call('PUBLISH', 'ps:events', id .. ' ' .. cjson.encode(view(id)))  -- so that a waiter need not ask again
     if status == 'finished' then return end
     count('outcome:' .. status)
     id, error = field(id, 'next'), error and 'an earlier step of the sweep failed'

@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Awaitable, Callable
+from dataclasses import replace
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Request, Response
@@ -13,7 +14,7 @@ from proxserve.protocol.tasks import Task, inline_matrix
 from proxserve.solver.arrays import check_quadratic
 from proxserve_service import examples
 from proxserve_service.bodies import limited
-from proxserve_service.desk import Earlier, Job, Repeat, beside
+from proxserve_service.desk import Earlier, Job, Manner, Repeat, beside
 from proxserve_service.replies import reply
 from proxserve_service.routes.common import Wait, desk_of, refusals, shelf_of, state_of
 
@@ -42,7 +43,7 @@ async def _accept(
     adapter: TypeAdapter[Any],
     key: str | None,
     wait: float,
-    submit: Callable[[Any, Repeat | None, bool], Awaitable[list[Job]]],
+    submit: Callable[[Any, Manner], Awaitable[list[Job]]],
 ) -> list[Job]:
     limits, desk = state_of(request).config.limits, desk_of(request)
     body = b"".join([chunk async for chunk in limited(request, "max_json_bytes")])
@@ -55,12 +56,8 @@ async def _accept(
             raise TooLarge(f"steps has {len(steps)} entries; max_sweep_steps is {limits.max_sweep_steps}")
         return parsing.validate(adapter, value)
 
-    large = len(body) > LARGE
-    jobs = await desk.repeated(repeat) or await submit(await beside(large, parse), repeat, large)
-    if wait:
-        last = await desk.wait(jobs[-1]["id"], wait)
-        return [last] if len(jobs) == 1 else await desk.refreshed([job["id"] for job in jobs])
-    return jobs
+    manner = Manner(repeat, wait, len(body) > LARGE)
+    return await desk.repeated(manner) or await submit(await beside(manner.large, parse), manner)
 
 
 def _answer(value: Any, last: Job) -> Response:
@@ -75,7 +72,7 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
     """Validate and enqueue a problem, in graph form or cone form."""
     shelf, desk, limits = shelf_of(request), desk_of(request), state_of(request).config.limits
 
-    async def submit(problem: Any, repeat: Repeat | None, large: bool) -> list[Job]:
+    async def submit(problem: Any, manner: Manner) -> list[Job]:
         sources = {"matrix": problem.matrix} | ({} if getattr(problem, "P", None) is None else {"P": problem.P})
         stored, inline = {}, {}
         for field, source in sources.items():
@@ -83,10 +80,10 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
                 stored[field] = await shelf.describe(source.hash)
             else:
                 inline[field] = await beside(
-                    large or not isinstance(source, list), inline_matrix, source, field, limits
+                    manner.large or not isinstance(source, list), inline_matrix, source, field, limits
                 )
         shapes = {field: tuple(stored[field]["shape"]) if field in stored else inline[field].shape for field in sources}
-        task = await beside(large, Task.of, problem, shapes["matrix"])
+        task = await beside(manner.large, Task.of, problem, shapes["matrix"])
         if shapes.get("P", (task.shape[1],) * 2) != (task.shape[1],) * 2:
             raise InvalidInput(f"P has shape {shapes['P']} but the matrix has {task.shape[1]} columns")
         if "P" in inline:
@@ -103,7 +100,7 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
                 )
         for field, matrix in inline.items():
             stored[field] = await shelf.add(matrix)
-        return await desk.submit([task], [shelf.name(stored[f]["hash"]) for f in sources], warm, None, repeat, large)
+        return await desk.submit([task], [shelf.name(stored[f]["hash"]) for f in sources], warm, None, manner)
 
     [job] = await _accept(request, parsing.PROBLEM, idempotency_key, wait, submit)
     return _answer(job, job)
@@ -114,11 +111,11 @@ async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Ke
     """A new job: this job's problem with changes, warm-started from its solution."""
     desk = desk_of(request)
 
-    async def submit(changes: requests.Changes, repeat: Repeat | None, large: bool) -> list[Job]:
+    async def submit(changes: requests.Changes, manner: Manner) -> list[Job]:
         parent = await desk.earlier(id)
-        large = large or parent.size > LARGE
+        manner = replace(manner, large=manner.large or parent.size > LARGE)
         return await desk.submit(
-            [await beside(large, parent.task.changed, changes)], parent.matrices, id, id, repeat, large
+            [await beside(manner.large, parent.task.changed, changes)], parent.matrices, id, id, manner
         )
 
     [job] = await _accept(request, parsing.CHANGES, idempotency_key, wait, submit)
@@ -140,11 +137,13 @@ async def sweep(request: Request, id: str, wait: Wait = 0, idempotency_key: Key 
     """One job for each step, each changing the problem of the one before and starting from its solution."""
     desk, limits = desk_of(request), state_of(request).config.limits
 
-    async def submit(body: requests.Sweep, repeat: Repeat | None, large: bool) -> list[Job]:
+    async def submit(body: requests.Sweep, manner: Manner) -> list[Job]:
         parent = await desk.earlier(id)
         if (size := parent.size * len(body.steps)) > 4 * limits.max_json_bytes:
             raise TooLarge(f"the steps' problems would take {size} bytes, over 4 times max_json_bytes; split the sweep")
-        return await desk.submit(await beside(True, _chain, parent, body.steps), parent.matrices, id, id, repeat, True)
+        return await desk.submit(
+            await beside(True, _chain, parent, body.steps), parent.matrices, id, id, replace(manner, large=True)
+        )
 
     jobs = await _accept(request, parsing.SWEEP, idempotency_key, wait, submit)
     return _answer({"jobs": jobs}, jobs[-1])
