@@ -39,8 +39,9 @@ QUICK_FALL = 0.9  # of the residual in a step; any slower, and the anchor comes 
 QUICK_ANCHORED_FALL = 0.85  # any faster, and it goes again
 GRACE = 10  # steps before the first such choice
 
-# Newton steps begin once splitting has used this share of their estimated time.
-NEWTON_AFTER = 0.6
+# Newton steps begin once splitting has used this share of their estimated time. Graph problems are mostly well
+# scaled, so splitting gets longer there.
+NEWTON_AFTER = 1.5
 CONE_NEWTON_AFTER = 0.15
 NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds

@@ -1,6 +1,8 @@
 """Compiling the kernels with NVRTC, which needs neither a GPU nor a driver."""
 
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 
 from proxserve.solver.cuda.translate import cuda_source, entry_name
 from proxserve.solver.errors import DeviceError
@@ -17,18 +19,20 @@ def compile_everything() -> Iterator[tuple[str, str, int]]:
         nvrtc.getVersion()
     except (ImportError, RuntimeError, OSError) as error:
         raise DeviceError(f"NVRTC cannot be loaded; install the extra cuda12 or cuda13 ({error})") from None
-    for architecture in ARCHITECTURES:
-        for precision in ("float32", "float64"):
-            program = nvrtc.createProgram(cuda_source(precision), "proxserve.cu", (), ())
-            try:
-                nvrtc.compileProgram(program, (f"--gpu-architecture={architecture}",))
-                code = nvrtc.getCUBIN(program)
-            except nvrtc.NVRTCError:
-                raise DeviceError(f"{precision} fails for {architecture}:\n{nvrtc.getProgramLog(program)}") from None
-            finally:
-                nvrtc.destroyProgram(program)
-            if missing := [
-                entry_name(kernel) for kernel in KERNELS if f".text.{entry_name(kernel)}\0".encode() not in code
-            ]:
-                raise DeviceError(f"the code for {architecture} lacks {', '.join(missing)}")
-            yield architecture, precision, len(KERNELS)
+
+    def build(target: tuple[str, str]) -> tuple[str, str, int]:
+        architecture, precision = target
+        program = nvrtc.createProgram(cuda_source(precision), "proxserve.cu", (), ())
+        try:
+            nvrtc.compileProgram(program, (f"--gpu-architecture={architecture}",))
+            code = nvrtc.getCUBIN(program)
+        except nvrtc.NVRTCError:
+            raise DeviceError(f"{precision} fails for {architecture}:\n{nvrtc.getProgramLog(program)}") from None
+        finally:
+            nvrtc.destroyProgram(program)
+        if missing := [name for name in map(entry_name, KERNELS) if f".text.{name}\0".encode() not in code]:
+            raise DeviceError(f"the code for {architecture} lacks {', '.join(missing)}")
+        return architecture, precision, len(KERNELS)
+
+    with ThreadPoolExecutor() as pool:
+        yield from pool.map(build, product(ARCHITECTURES, ("float32", "float64")))
