@@ -98,7 +98,7 @@ class Prepared:
 def _equilibrate(model: Model, recipe: Recipe) -> scaling.Scaling:
     if model.cones is not None:
         classic = recipe.method == "classic"
-        return scaling.pdos(model.A, model.cones) if classic else scaling.ruiz(model.A, model.P, model.cones)
+        return scaling.pdos(model.A, model.cones) if classic else scaling.ruiz(model.A, model.cones)
     return scaling.sinkhorn_knopp(model.A, recipe.precision) if recipe.method == "classic" else scaling.balance(model.A)
 
 

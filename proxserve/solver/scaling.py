@@ -68,7 +68,7 @@ def pdos(A: HostMatrix, cones: Cones) -> Scaling:
     return d, _inverse_root(squared.transposed_dot(d * d / sizes))
 
 
-def ruiz(A: HostMatrix, P: HostMatrix | None, cones: Cones, sweeps: int = 12) -> Scaling:
+def ruiz(A: HostMatrix, cones: Cones, sweeps: int = 12) -> Scaling:
     """Bring the largest entry of each row and column of A near 1, then their lengths."""
     if not A.sparse and A.entries > 1_000_000:
         d, e = balance(A)
