@@ -49,15 +49,17 @@ class Prepared:
         self.backend, self.precision, self.matrix = backend, recipe.precision, model.A
         m, n = self.shape = model.A.shape
         d, e = _equilibrate(model, recipe)
-        self.natural = np.concatenate([e, 1 / d])
+        self.natural, plain = np.concatenate([e, 1 / d]), (d, e)
         if recipe.method == "auto":
             d, e = _emphasize(model, d, e)
+        self.kind, pattern = _choose_system(model, recipe, d, e)
+        if self.kind == "cg":  # emphasis makes the system ill-conditioned, which only a factorization shrugs off
+            d, e = plain
         self.unit = np.concatenate([e, 1 / d])
         self.device_unit, self.device_natural = backend.upload(self.unit), backend.upload(self.natural)
         self.used = False
         self.workspace: Any = None  # the iterates of the latest solve
 
-        self.kind, pattern = _choose_system(model, recipe, d, e)
         self.pattern = pattern
         self.wide = m < n and self.kind != "ldl" and model.P is None
         dense = model.A.entries >= tuning.DENSE_FROM * m * n and m * n <= tuning.DENSIFY_UP_TO and self.kind == "gram"

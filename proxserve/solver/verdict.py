@@ -26,6 +26,8 @@ from proxserve.solver.model import Model, Point
 from proxserve.solver.settings import Settings
 
 REACH = 0.25
+# With few variables the errors do not average out, and more iterations cost little, so graph form looks further.
+SMALL_COLUMNS, SMALL_REACH = 200, 10.0
 DATA_FLOOR = 1e-3  # residuals turn absolute only this far under the data's own size, so small units cannot fake success
 GAP_STOP_SLACK = 10  # `stop: gap` lets the dual residual lag by this factor
 
@@ -81,6 +83,7 @@ class Judge:
         """Also replaces mu, the first part of `dual`, with the best subgradient."""
         backend, settings, (m, n) = self._backend, self._settings, self._model.A.shape
         conic = self._model.cones is not None
+        reach = SMALL_REACH if n <= SMALL_COLUMNS and not conic else REACH
         columns = (self._table[: n * WIDTH], self._natural[:n], t[:n])
         backend.launch(
             residuals.measure_rows,
@@ -99,7 +102,7 @@ class Judge:
         f, bregman, signed, unsigned = rows[:4]
         off, miss, y_size, Ax_size, nu_size, scaled_miss, scaled_y, scaled_nu = map(math.sqrt, rows[4:12])
         g, (dual_miss, mu_size, scaled_dual_miss, scaled_mu, scaled_x), rx = sums[0], map(math.sqrt, sums[1:6]), sums[6]
-        backend.launch(residuals.local_gap, n, *columns, product[:n], Px, scaled_x / math.sqrt(n), REACH, self._fall)
+        backend.launch(residuals.local_gap, n, *columns, product[:n], Px, scaled_x / math.sqrt(n), reach, self._fall)
         fall = backend.totals(self._fall, 1)[0]
 
         objective = f + g + self._model.constant
