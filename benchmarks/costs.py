@@ -11,13 +11,14 @@ INF = np.inf
 
 
 def _logistic_prox(v: Any, step: Any) -> Any:
-    low, high, u = v - step, v, v - step * expit(v) / (1 + step / 4)
-    for _ in range(6):
+    """The equation is convex below 0 and concave above, so Newton steps from 0 never overshoot."""
+    u = np.clip(0.0, v - step, v)
+    for _ in range(100):
         chance = expit(u)
-        miss = u + step * chance - v
-        low, high = np.where(miss < 0, u, low), np.where(miss > 0, u, high)
-        newton = u - miss / (1 + step * chance * (1 - chance))
-        u = np.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        move = (u + step * chance - v) / (1 + step * chance * (1 - chance))
+        u = u - move
+        if abs(move).max() < 1e-6:
+            break
     return u
 
 
