@@ -87,13 +87,13 @@ def optimum(A, f, g, offset=0.0):
     return problem.value if problem.status == cp.OPTIMAL else None
 
 
-def planted(seed, spread=0.0):
+def planted(seed, spread=0.0, sides=(2, 70)):
     """A random problem that mixes every kind of term, built around a known optimal x: (A, f, g, optimum).
 
     Each term's d is chosen so that a dual pair (nu, -A'nu) is a subgradient at (A x, x). `spread` is in decades.
     """
     rng = np.random.default_rng(seed)
-    m, n = rng.integers(2, 70, 2)
+    m, n = rng.integers(*sides, 2)
     A = rng.standard_normal((m, n))
     if seed % 3 == 0:
         A *= rng.random((m, n)) < 0.2

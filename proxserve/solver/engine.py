@@ -1,11 +1,11 @@
 """Solve one model: splitting first, and Newton steps where it crawls."""
 
+import math
 from collections import OrderedDict
 from dataclasses import replace
 
 from proxserve.solver import tuning
 from proxserve.solver.backend import Backend
-from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.model import Model, Point, without_costs
 from proxserve.solver.newton.finish import finish, newton_seconds
 from proxserve.solver.outcome import Outcome
@@ -55,9 +55,10 @@ class Engine:
         if outcome := splitting.start(start, rho):
             return outcome
         end = min(settings.max_iter, watch.iterations + (most or settings.max_iter))
-        patience = _patience(model, prepared, settings)
+        rival = _newton_cost(model, prepared, settings)
+        patience = max(50, (tuning.NEWTON_AFTER if model.cones is None else tuning.CONE_NEWTON_AFTER) * rival)
         if watch.iterations + patience < end:
-            outcome = splitting.run(patience, until_stalled=True)
+            outcome = splitting.run(int(patience), rival)
             if not outcome.final:
                 outcome = finish(model, prepared, settings, splitting.exact, outcome, watch)
             if outcome.final:
@@ -75,13 +76,10 @@ class Engine:
         return feasibility if feasibility.status == "infeasible" else outcome
 
 
-def _patience(model: Model, prepared: Prepared, settings: Settings) -> int:
-    """How many iterations to try before Newton steps. From estimates and not the clock, so that runs repeat."""
-    newton = newton_seconds(model, prepared) if settings.method == "auto" and settings.newton else float("inf")
+def _newton_cost(model: Model, prepared: Prepared, settings: Settings) -> float:
+    """In iterations. From estimates and not the clock, so that runs repeat."""
+    newton = newton_seconds(model, prepared) if settings.method == "auto" and settings.newton else math.inf
     if newton > tuning.LONGEST_NEWTON:
-        return settings.max_iter
-    step = 2e-5 + (prepared.pass_seconds + 1.5e-8 * len(prepared.unit)) * CPU.speed / prepared.backend.speed
-    if model.cones is not None:
-        step += sum(3e-6 + 1.5e-7 * side**2 + 1e-9 * side**3 for side in model.cones.psd)
-    share = tuning.NEWTON_AFTER if model.cones is None else tuning.CONE_NEWTON_AFTER
-    return max(50, int(share * newton / step))
+        return math.inf
+    sides = model.cones.psd if model.cones else ()
+    return newton / (prepared.step_seconds + sum(3e-6 + 1.5e-7 * side**2 + 1e-9 * side**3 for side in sides))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxserve.solver.arrays import Floats, Ints
+from proxserve.solver.certificates import unboundedness
 from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.engine import Engine
@@ -87,6 +88,8 @@ class GraphSolve:
             if fold.model is whole:
                 return reduced
             outcome = self._expand(whole, fold, reduced, whole.A.dot(reduced.point.t[: self._n]), self._settings)
+            if outcome.status == "unbounded" and not _falls_for_ever(whole, outcome):
+                return self._engine.solve(whole, self._settings, None, None)
             if outcome.status != "max_iter" or reduced.status != "solved":
                 return outcome
             if settings.rel_tol < 1e-3 * self._settings.rel_tol:
@@ -110,8 +113,8 @@ class GraphSolve:
         natural[:n], natural[kept] = reduced.natural[:n], reduced.natural[n:]
         product = np.concatenate([fold.model.A.transposed_dot(nu) + fold.shift, Ax])
         sizes = data_sizes(fold.model, reduced.natural)
-        verdict = Judge(CPU, whole, whole.table.ravel(), natural, settings, sizes).measure(
-            point.t, point.dual, product, np.zeros(n)
+        verdict = Judge(CPU, whole, whole.table.ravel(), natural, settings, sizes).measure_strictly(
+            point, product, np.zeros(n), fold.model, nu
         )
         status, ray = reduced.status, reduced.ray
         if status in ("solved", "max_iter"):
@@ -161,6 +164,12 @@ class GraphSolve:
             elif reduced.status == "solved":
                 inner = _tighter(inner, 1.5)
         return None
+
+
+def _falls_for_ever(whole: Model, outcome: Outcome) -> bool:
+    """Folding can leave a slope that is only the rounding of costs that cancel."""
+    assert outcome.ray is not None
+    return unboundedness(whole, np.where(outcome.natural > 0, outcome.natural, 1), outcome.ray) is not None
 
 
 def _tighter(settings: Settings, factor: float) -> Settings:

@@ -9,12 +9,10 @@ import math
 
 import numpy as np
 
+from proxserve.solver.arrays import Floats
 from proxserve.solver.cone_projection import ConeProjection
-from proxserve.solver.cpu import fused
 from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.cpu.matrix import HostMatrix, aligned_zeros
 from proxserve.solver.kernels import iteration, residuals, separable
-from proxserve.solver.linear.projection import GramProjection
 from proxserve.solver.model import Model, Point
 from proxserve.solver.prepared import Prepared
 
@@ -24,6 +22,7 @@ class Iterates:
 
     def __init__(self, prepared: Prepared, model: Model) -> None:
         self.backend, self._projection, self._unit = prepared.backend, prepared.projection, prepared.device_unit
+        self.unit = prepared.unit  # on the host
         self._B, self._P, self._wide = prepared.B, prepared.P, prepared.wide
         self._rows, self._columns = prepared.shape
         self._size = size = len(prepared.unit)
@@ -36,11 +35,11 @@ class Iterates:
         self._resident: Point | None = None  # a host copy of t and dual, while the device still holds them
         self.rho = 1.0
 
-    def use(self, model: Model, unit: np.ndarray) -> None:
+    def use(self, model: Model) -> None:
         self.table = self.backend.upload(model.table.ravel())
         if self._cones:
             curved = slice(self._size - self._cones.size, None)
-            self._apex = self.backend.upload(model.table[curved, separable.B] / unit[curved])
+            self._apex = self.backend.upload(model.table[curved, separable.B] / self.unit[curved])
 
     def place(self, point: Point) -> None:
         """Make `point` the one that is measured and started from. Its mu is not used."""
@@ -57,6 +56,10 @@ class Iterates:
         for vector in (self.t, self.dual):
             self.backend.launch(iteration.fill, self._size, 0.0, vector)
 
+    def centre(self, product: Floats) -> bool:
+        """Offer A'nu and A x for t and dual, in float64. Returns whether they now keep rounding from building up."""
+        return False
+
     def drop_anchor(self) -> None:
         self.backend.launch(iteration.restart, self._size, self.w, self.z, self.anchor, self.anchor_z, 1.0)
 
@@ -68,15 +71,18 @@ class Iterates:
 
     def begin(self, rho: float) -> bool:
         """Start from the placed point, whose mu a measurement has set. Returns whether rho took a factorization."""
+        self._start(rho)
+        refactored = self._projection.set_rho(rho)
+        self._projection.begin(self.z, self.w, rho)
+        return refactored
+
+    def _start(self, rho: float) -> None:
         self.rho = rho
         self.backend.launch(
             iteration.start, self._size, self.table, self._unit, self.t, self.dual, 1 / rho, self.w, self.z
         )
         self._project_cones()
         self.drop_anchor()
-        refactored = self._projection.set_rho(rho)
-        self._projection.begin(self.z, self.w, rho)
-        return refactored
 
     def _project_cones(self) -> None:
         if self._cones:
@@ -131,10 +137,10 @@ class Iterates:
         primal, dual = self.backend.totals(self._moved, 2)
         return math.sqrt(primal), self.rho * math.sqrt(dual)
 
-    def drift(self, unit: np.ndarray) -> Point:
+    def drift(self) -> Point:
         """The change since the anchor: where a problem without a solution shows its certificate."""
         w, z, anchor, anchor_z = map(self.backend.download, (self.w, self.z, self.anchor, self.anchor_z))
-        return Point((z - anchor_z) * unit, (w - anchor - z + anchor_z) / unit)
+        return Point((z - anchor_z) * self.unit, (w - anchor - z + anchor_z) / self.unit)
 
     def unscale(self) -> None:
         """Set t and dual from the present iterate."""
@@ -164,64 +170,3 @@ class Iterates:
         if self._P is not None:
             self._P.times(x, self.Px)
             launch(iteration.divide, n, self.Px, unit[:n], self.Px)
-
-
-class FusedIterates(Iterates):
-    """The same step in one pass over the matrix: on the CPU, with a Gram projection and separable costs."""
-
-    def __init__(self, prepared: Prepared, model: Model) -> None:
-        super().__init__(prepared, model)
-        gram, B = prepared.projection, prepared.B
-        assert isinstance(gram, GramProjection) and isinstance(B, HostMatrix) and isinstance(gram.inverse, HostMatrix)
-        self._gram, self._arrays, self._edges, self._inverse = gram, B.arrays, B.edges, gram.inverse.whole
-        lanes = len(B.edges) - 1
-        self._partial = np.zeros((lanes, gram.short + 16))
-        self._scratch = aligned_zeros((lanes, 2, (gram.short + 31) // 16 * 16), B.dtype)
-        self._work = aligned_zeros((lanes, 2, fused.BLOCK))
-        self._ramps = [np.empty((separable.WIDTH, count)) for count in B.shape]
-        self._rhs, self._last = np.zeros(gram.short, B.dtype), 0.0
-
-    def use(self, model: Model, unit: np.ndarray) -> None:
-        super().use(model, unit)
-        self._sides, self._mend = [], []
-        vectors = (model.table, unit, self.w, self.z, self.anchor, self.anchor_z)
-        for ramps, (table, *rest) in zip(self._ramps, zip(*map(self._gram.sides, vectors), strict=True), strict=True):
-            self._sides.append((table.ravel(), ramps, *rest))
-            self._mend.append(float(fused.tabulate_ramps(table.ravel(), rest[0], ramps)))
-
-    def begin(self, rho: float) -> bool:
-        super().begin(rho)
-        w, z = self._sides[0][3:5]
-        self._partial[:] = 0
-        self._B.transposed_times(2 * z - w - self._gram.Bv, self._partial[0, : self._gram.short])
-        return False
-
-    def step(self, x_gain: float, y_gain: float, pull: float, restart_rho: float | None = None) -> None:
-        step, ratio, wide = 1 / self.rho, self.rho / restart_rho if restart_rho else 0.0, float(self._wide)
-        long_gain, short_gain = (x_gain, y_gain) if self._wide else (y_gain, x_gain)
-        self._last = fused.iterate(
-            self._arrays,
-            self._edges,
-            self._inverse,
-            self._rhs,
-            self._gram.v,
-            self._sides[0],
-            (step, long_gain, pull, ratio, wide, self._mend[0]),
-            self._sides[1],
-            (step, short_gain, pull, ratio, wide, self._mend[1]),
-            self._partial,
-            self._scratch,
-            self._work,
-        )
-        self.rho = restart_rho or self.rho
-
-    def residual(self) -> float:
-        return math.sqrt(self._last)
-
-
-def iterates_for(prepared: Prepared, model: Model) -> Iterates:
-    if prepared.workspace is None:
-        fusable = prepared.backend is CPU and prepared.kind == "gram" and not (model.cones and model.cones.block_sizes)
-        prepared.workspace = (FusedIterates if fusable else Iterates)(prepared, model)
-    prepared.workspace.use(model, prepared.unit)
-    return prepared.workspace

@@ -92,6 +92,11 @@ class Prepared:
         return GramProjection(self.backend, self.B, self.wide)
 
     @property
+    def step_seconds(self) -> float:
+        """A rough time for one iteration."""
+        return 2e-5 + (self.pass_seconds + 1.5e-8 * len(self.unit)) * CPU.speed / self.backend.speed
+
+    @property
     def nbytes(self) -> int:
         vectors = 8 * 32 * len(self.unit)  # the units, the table and the iterates
         return self.B.nbytes + (self.P.nbytes if self.P else 0) + self.projection.nbytes + vectors

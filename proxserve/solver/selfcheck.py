@@ -1,6 +1,7 @@
 """Small problems that reach every kernel: to compile them before the first job, and to compare a GPU with the CPU."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from proxserve.solver.errors import DeviceError
 from proxserve.solver.kernels import separable
 from proxserve.solver.kernels.functions import CODES
 from proxserve.solver.problem import ConeProblem, Cones, GraphProblem, Problem
+from proxserve.solver.reweighting import penalties
 from proxserve.solver.settings import Precision, Settings
 from proxserve.solver.terms import Term
 
@@ -69,10 +71,13 @@ def _compile_matrix_kernels(precision: Precision) -> None:
     for A in (dense, sp.vstack([thin, sp.csr_array((200, 4), dtype=precision)], format="csr")):
         settings = Settings(max_iter=2, precision=precision, method="classic", projector="direct")
         Solver(A).solve(GraphProblem(Term("abs", b=1), Term("abs")), settings)
+    large = rng.standard_normal((460, 460)).astype(precision)  # enough for every thread
+    for A in (large, sp.csr_array(large * (rng.random(large.shape) < 0.2))):
+        Solver(A).solve(GraphProblem(Term("abs", b=1), Term("abs")), replace(settings, method="auto"))
     for A in (dense, thin):
         host = HostMatrix(A)
-        products.products(host.arrays, host.rows, host.edges, np.ones(4), np.empty(40), np.ones(40), np.zeros((1, 4)))
         host.gram(np.ones(40))
+        host.column_squares()
         if host.sparse:
             products.sparse_gram_lane(host.arrays, 0, 1, np.ones(40), np.zeros((4, 4)))
         for dtype in (np.float32, np.float64):
@@ -86,6 +91,7 @@ def _compile_the_rest() -> None:
             Solver(A, P).solve(problem, Settings(max_iter=STEPS, **options))
     Solver(np.eye(3)).solve(GraphProblem(Term("abs", range=(0, 1))), Settings(max_iter=2))
     one = np.ones(1)
+    penalties(np.ones(separable.WIDTH), one, 1, one, one, 1.0, 1.0)
     KERNELS[separable.smooth_derivatives](0, 0, 1, one, one, one, one)
     KERNELS[separable.prox_all](0, 0, 1, one, one, one, one)
     KERNELS[separable.settle](0, 0, 1, one, one, one)

@@ -4,14 +4,18 @@ import math
 
 import numpy as np
 
+from proxserve.solver import tuning
 from proxserve.solver.certificates import find_certificate
 from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.iterates import iterates_for
+from proxserve.solver.forecast import Forecast
+from proxserve.solver.fused_iterates import FusedIterates, iterates_for
 from proxserve.solver.kernels.iteration import combine
+from proxserve.solver.kernels.separable import settle
 from proxserve.solver.model import Model, Point
 from proxserve.solver.outcome import Outcome
 from proxserve.solver.prepared import Prepared
 from proxserve.solver.result import Status
+from proxserve.solver.reweighting import Reweighting
 from proxserve.solver.settings import Settings
 from proxserve.solver.steering import Pdos, Pogs, RestartedHalpern, Steering
 from proxserve.solver.verdict import ExactJudge, Judge, Verdict, data_sizes
@@ -33,6 +37,7 @@ class Splitting:
             else Judge(prepared.backend, model, iterates.table, prepared.device_natural, settings, self._sizes)
         )
         self._steering: Steering
+        self._rounds = prepared.precision == "float32"
         self._steps, self._next_certificate = 0, FIRST_CERTIFICATE
 
     def start(self, point: Point | None, rho: float | None) -> Outcome | None:
@@ -48,14 +53,23 @@ class Splitting:
             product = iterates.product if self._judge else self.exact.product
             if self._model.P is None:  # mu = -A'nu, even where the new g disagrees
                 iterates.backend.launch(combine, n, -1.0, product[:n], 0.0, product[:n], iterates.dual[:n])
+        if self._settings.method == "auto" and self._model.free_columns.all():
+            # Their light penalty would turn any other mu into a leap in x, which a full reflection never damps.
+            iterates.backend.launch(settle, n, iterates.table, iterates.t, iterates.dual)
         self._watch.factorizations += iterates.begin(rho) and self._prepared.used
         self._prepared.used = True
         if self._settings.method == "auto":
             self._steering = RestartedHalpern(
-                iterates, self._settings, self._prepared.projection, self._watch, self._model.curved
+                iterates, self._settings, self._prepared.projection, self._watch, self._model, self._reweighting()
             )
         else:
             self._steering = (Pogs if self._model.cones is None else Pdos)(iterates, self._settings)
+        return None
+
+    def _reweighting(self) -> Reweighting | None:
+        iterates, wanted = self._iterates, self._settings.adaptive_rho and self._model.cones is None
+        if wanted and isinstance(iterates, FusedIterates) and iterates.can_reweigh:
+            return Reweighting(iterates, self._prepared, self._watch)
         return None
 
     def _first_rho(self) -> float:
@@ -68,10 +82,11 @@ class Splitting:
             primal = float(np.linalg.norm(self._model.b / self._prepared.unit[n:]))
         return min(max(dual / primal, 1e-30), 1e30) if 0 < primal < math.inf and 0 < dual < math.inf else 1.0
 
-    def run(self, most: int, until_stalled: bool = False) -> Outcome:
-        """Iterate until there is an answer, or for `most` more steps, or if asked until rounding stops progress."""
+    def run(self, most: int, rival: float | None = None) -> Outcome:
+        """Iterate until there is an answer, or for `most` more steps. `rival` is the cost, in steps, of finishing by
+        other means: stop sooner if that is clearly cheaper, or if rounding stops progress."""
         iterates, steering, watch = self._iterates, self._steering, self._watch
-        end, best, setbacks = self._steps + most, math.inf, 0
+        end, forecast, setbacks = self._steps + most, Forecast(), 0
         while self._steps < end:
             taken = steering.advance(end - self._steps)
             self._steps += taken
@@ -86,13 +101,11 @@ class Splitting:
                     return self._outcome("numerical_error")
                 if self._steps >= self._next_certificate and (proof := self._look_for_certificate(verdict)):
                     return proof
-                steering.consider(verdict)
-                rounded = (
-                    self._prepared.precision == "float32" and verdict.primal < ROUNDING and verdict.score > 0.8 * best
-                )
-                best, setbacks = min(best, verdict.score), setbacks + 1 if rounded else 0
-                if until_stalled and setbacks >= 2:
+                rounded = self._rounds and verdict.primal < ROUNDING and verdict.score > 0.8 * forecast.best
+                setbacks, remaining = setbacks + 1 if rounded else 0, forecast.remaining(self._steps, verdict.score)
+                if rival and (setbacks >= 2 or (self._steps > tuning.FORECAST_AFTER * rival and remaining > rival)):
                     return self._outcome("max_iter")
+                steering.consider(verdict, remaining)
             try:
                 watch.pulse()
             except OutOfTime:
@@ -103,6 +116,7 @@ class Splitting:
         iterates = self._iterates
         if self._judge is None:
             verdict = self.exact.examine(Point(iterates.t, iterates.dual))
+            self._rounds = not iterates.centre(self.exact.product) and self._rounds
         else:
             iterates.multiply()
             verdict = self._judge.measure(iterates.t, iterates.dual, iterates.product, iterates.Px)
@@ -127,7 +141,7 @@ class Splitting:
         self._next_certificate = 3 * self._steps // 2
         if max(verdict.primal, verdict.dual) <= self._settings.rel_tol and verdict.gap < 0.01:
             return None
-        certificate = find_certificate(self._model, self._prepared.natural, self._iterates.drift(self._prepared.unit))
+        certificate = find_certificate(self._model, self._prepared.natural, self._iterates.drift())
         if self._settings.method == "classic":
             self._iterates.drop_anchor()
         if certificate is None:

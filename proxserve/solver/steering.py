@@ -6,6 +6,7 @@ from typing import Protocol
 from proxserve.solver import tuning
 from proxserve.solver.iterates import Iterates
 from proxserve.solver.linear.projection import Projection
+from proxserve.solver.reweighting import Reweighting
 from proxserve.solver.settings import Settings
 from proxserve.solver.verdict import Verdict
 from proxserve.solver.watch import Watch
@@ -17,8 +18,8 @@ class Steering(Protocol):
 
     def wants_verdict(self) -> bool: ...
 
-    def consider(self, verdict: Verdict) -> None:
-        """Learn from a verdict that was not `solved`."""
+    def consider(self, verdict: Verdict, remaining: float) -> None:
+        """Learn from a verdict that was not `solved`, and from a forecast of the `remaining` iterations."""
 
 
 class Pogs:
@@ -39,7 +40,7 @@ class Pogs:
     def wants_verdict(self) -> bool:
         return True
 
-    def consider(self, verdict: Verdict) -> None:
+    def consider(self, verdict: Verdict, remaining: float) -> None:
         settings, rho = self._settings, self._iterates.rho
         primal, y_size, dual, mu_size = verdict.scaled
         primal_met = primal < self._tightening * (settings.abs_tol + settings.rel_tol * y_size)
@@ -72,7 +73,7 @@ class Pdos:
     def wants_verdict(self) -> bool:
         return True
 
-    def consider(self, verdict: Verdict) -> None:
+    def consider(self, verdict: Verdict, remaining: float) -> None:
         """The step never changes."""
 
 
@@ -81,17 +82,24 @@ class RestartedHalpern:
     far the duals and the primals have moved."""
 
     def __init__(
-        self, iterates: Iterates, settings: Settings, projection: Projection, watch: Watch, curved: bool
+        self,
+        iterates: Iterates,
+        settings: Settings,
+        projection: Projection,
+        watch: Watch,
+        curved: bool,
+        reweighting: Reweighting | None,
     ) -> None:
         self._iterates, self._projection, self._watch = iterates, projection, watch
-        self._adaptive = settings.adaptive_rho
+        self._adaptive, self._reweighting = settings.adaptive_rho, reweighting
         self._gain = float(settings.alpha or (tuning.GAIN if projection.exact else tuning.INEXACT_GAIN))
         self._lowest, self._highest = iterates.rho / tuning.RHO_RANGE, iterates.rho * tuning.RHO_RANGE
         self._total = self._since = 0
         self._curved, self._anchored = curved, not curved
         self._first = self._previous = self._now = math.inf
         self._restart_rho: float | None = None
-        self._verdict_residual, self._verdict_total = math.inf, 0
+        self._verdict_residual: float | None = math.inf  # None until the first step under new penalties
+        self._verdict_at, self._needed_fall = 10.0, 1.0
 
     def advance(self, most: int) -> int:
         """A restart takes effect at the end of a step, and the residual of the next is its measure."""
@@ -109,6 +117,8 @@ class RestartedHalpern:
         self._previous, self._now = self._now, iterates.residual()
         if fresh:
             self._first = self._previous = self._now
+            if self._verdict_residual is None:
+                self._verdict_residual = self._scaled_residual() / self._needed_fall
         elif self._should_restart():
             self._restart_rho = self._next_rho()
             rate = (self._now / (self._first + 1e-300)) ** (1 / (self._since - 1))
@@ -136,12 +146,19 @@ class RestartedHalpern:
 
     def wants_verdict(self) -> bool:
         """A verdict costs a pass, so wait until the residual has fallen about as far as the last one required."""
-        if self._since < 2:
+        if self._since < 2 or self._verdict_residual is None:
             return False
-        due = self._now * math.sqrt(self._iterates.rho) <= self._verdict_residual
-        return due or self._total >= 1.25 * self._verdict_total + 10
+        if self._reweighting and self._reweighting.due(self._total):
+            return True
+        return self._scaled_residual() <= self._verdict_residual or self._total >= self._verdict_at
 
-    def consider(self, verdict: Verdict) -> None:
-        needed = min(verdict.score, 1e4) ** 0.7
-        self._verdict_residual = self._now * math.sqrt(self._iterates.rho) / needed
-        self._verdict_total = self._total
+    def _scaled_residual(self) -> float:
+        return self._now * math.sqrt(self._iterates.rho)
+
+    def consider(self, verdict: Verdict, remaining: float) -> None:
+        self._needed_fall = min(verdict.score, 1e4) ** 0.7
+        self._verdict_residual = self._scaled_residual() / self._needed_fall
+        self._verdict_at = self._total + min(max(remaining, 2), 0.25 * self._total + 10)
+        weights, steps = self._reweighting, self._total
+        if weights and weights.due(steps) and weights.renew(steps, self._next_rho(), verdict.score, remaining):
+            self._since, self._restart_rho, self._verdict_residual = 0, None, None

@@ -23,7 +23,7 @@ DENSE_FROM = 0.25  # share of nonzeros from which the dense kernel is the faster
 DENSIFY_UP_TO = 100_000_000
 
 # Restarts, by the fall of the fixed-point residual since the last one.
-LOOK_EVERY = 5
+LOOK_EVERY = 3
 SUFFICIENT_FALL = 0.2
 NECESSARY_FALL = 0.6
 LONGEST_SHARE = 0.3  # of all iterations so far
@@ -39,10 +39,20 @@ QUICK_FALL = 0.9  # of the residual in a step; any slower, and the anchor comes 
 QUICK_ANCHORED_FALL = 0.85  # any faster, and it goes again
 GRACE = 10  # steps before the first such choice
 
+# Reweighting, which about halves the iterations of the nine classes and of dose plans. Wider ranges win a little at
+# first, and then cycle.
+PENALTY_RANGE = 10.0  # each way from rho
+CONTRAST = 2.0  # a coordinate with the median room would get this multiple of the range
+SHORTEST_WEIGHTING = 8  # iterations
+REWEIGH_AFTER = 0.5  # iterations between renewals, as a share of those that one renewal costs
+REWEIGH_GROWTH = 0.3  # and as a share of all so far
+HEAVY_ROWS, HEAVY_SHARE = 2, 0.2  # rows that get weights of their own: for each column, or of all rows if that is more
+
 # Newton steps begin once splitting has used this share of their estimated time. Graph problems are mostly well
 # scaled, so splitting gets longer there.
 NEWTON_AFTER = 1.5
 CONE_NEWTON_AFTER = 0.15
+FORECAST_AFTER = 0.25  # from this share on, they also begin if splitting is forecast to take longer
 NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds
 

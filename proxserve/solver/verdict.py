@@ -10,6 +10,9 @@ Only x* and nu* are unknown. For r'(x - x*) we take the worst case over a box ar
 coordinate's size, and never less than |r'x|; for nu* likewise. The larger bound is the `gap`. It must be within
 rel_tol of the objective, and both residuals within rel_tol of their terms, in the user's units and in equilibrated
 ones.
+
+A coordinate whose forces (mu and the terms of A'nu) do not nearly cancel is still on its way, however small they are,
+and its size says little of its end. In graph form the box reaches much further for those.
 """
 
 import math
@@ -21,13 +24,12 @@ from proxserve.solver.arrays import Floats
 from proxserve.solver.backend import Backend, Vector
 from proxserve.solver.cpu.backend import CPU
 from proxserve.solver.kernels import residuals
-from proxserve.solver.kernels.separable import WIDTH
+from proxserve.solver.kernels.separable import WIDTH, D
 from proxserve.solver.model import Model, Point
 from proxserve.solver.settings import Settings
 
 REACH = 0.25
-# With few variables the errors do not average out, and more iterations cost little, so graph form looks further.
-SMALL_COLUMNS, SMALL_REACH = 200, 10.0
+FAR_REACH = 1e3  # times the square of the share of its forces that a coordinate leaves unbalanced
 DATA_FLOOR = 1e-3  # residuals turn absolute only this far under the data's own size, so small units cannot fake success
 GAP_STOP_SLACK = 10  # `stop: gap` lets the dual residual lag by this factor
 
@@ -76,29 +78,47 @@ class Judge:
         self._row_sums = backend.partial_sums(m, residuals.ROW_SUMS)
         self._column_sums = backend.partial_sums(n, residuals.COLUMN_SUMS)
         self._fall = backend.partial_sums(n, 1)
+        self._reach = backend.upload(np.full(n, REACH))
         self._primal_floor = min(settings.floor, DATA_FLOOR * sizes.primal or 1)
         self._dual_floor = min(settings.floor, DATA_FLOOR * sizes.dual or 1)
 
     def measure(self, t: Vector, dual: Vector, product: Vector, Px: Vector) -> Verdict:
         """Also replaces mu, the first part of `dual`, with the best subgradient."""
-        backend, settings, (m, n) = self._backend, self._settings, self._model.A.shape
-        conic = self._model.cones is not None
-        reach = SMALL_REACH if n <= SMALL_COLUMNS and not conic else REACH
-        columns = (self._table[: n * WIDTH], self._natural[:n], t[:n])
-        backend.launch(
-            residuals.measure_rows,
-            m,
-            self._table[n * WIDTH :],
-            self._natural[n:],
-            t[n:],
-            dual[n:],
-            product[n:],
-            int(conic),
-            self._row_sums,
+        return self._verdict(t, product, Px, self._sums(t, dual, product, Px), self._reach)
+
+    def measure_strictly(self, point: Point, product: Floats, Px: Floats, iterated: Model, nu: Floats) -> Verdict:
+        """On the host. `iterated` has the rows that were not folded into the cost of x, and `nu` their duals."""
+        sums, n = self._sums(point.t, point.dual, product, Px), iterated.columns
+        verdict = self._verdict(point.t, product, Px, sums, self._reach)
+        if not verdict.solved or iterated.cones is not None:
+            return verdict
+        mu = point.dual[:n]
+        far = FAR_REACH * np.square(product[:n] + mu)
+        forces = np.square(np.maximum(np.maximum(abs(mu), abs(product[:n])), abs(iterated.table[:n, D]))) + 1e-300
+        if (verdict := self._verdict(point.t, product, Px, sums, REACH + far / forces)).solved:
+            return verdict
+        forces = np.maximum(forces, iterated.A.column_squares(nu * nu))  # last, since it costs a pass
+        return self._verdict(point.t, product, Px, sums, REACH + far / forces)
+
+    def _columns(self, t: Vector) -> tuple[Vector, ...]:
+        n = self._model.columns
+        return self._table[: n * WIDTH], self._natural[:n], t[:n]
+
+    def _sums(self, t: Vector, dual: Vector, product: Vector, Px: Vector) -> tuple[list[float], list[float]]:
+        backend, (m, n), conic = self._backend, self._model.A.shape, int(self._model.cones is not None)
+        rows = (self._table[n * WIDTH :], self._natural[n:], t[n:], dual[n:], product[n:])
+        backend.launch(residuals.measure_rows, m, *rows, conic, self._row_sums)
+        backend.launch(residuals.measure_columns, n, *self._columns(t), dual[:n], product[:n], Px, self._column_sums)
+        return (
+            backend.totals(self._row_sums, residuals.ROW_SUMS, residuals.ROW_MAXIMA),
+            backend.totals(self._column_sums, residuals.COLUMN_SUMS, residuals.COLUMN_MAXIMA),
         )
-        backend.launch(residuals.measure_columns, n, *columns, dual[:n], product[:n], Px, self._column_sums)
-        rows = backend.totals(self._row_sums, residuals.ROW_SUMS, residuals.ROW_MAXIMA)
-        sums = backend.totals(self._column_sums, residuals.COLUMN_SUMS, residuals.COLUMN_MAXIMA)
+
+    def _verdict(
+        self, t: Vector, product: Vector, Px: Vector, both: tuple[list[float], list[float]], reach: Vector
+    ) -> Verdict:
+        backend, settings, n, (rows, sums) = self._backend, self._settings, self._model.columns, both
+        conic, columns = self._model.cones is not None, self._columns(t)
         f, bregman, signed, unsigned = rows[:4]
         off, miss, y_size, Ax_size, nu_size, scaled_miss, scaled_y, scaled_nu = map(math.sqrt, rows[4:12])
         g, (dual_miss, mu_size, scaled_dual_miss, scaled_mu, scaled_x), rx = sums[0], map(math.sqrt, sums[1:6]), sums[6]
@@ -147,4 +167,4 @@ class ExactJudge:
         model.A.both(point.t[:n], self.product[n:], point.dual[n:], self.product[:n])
         if model.P is not None:
             model.P.times(point.t[:n], self._Px)
-        return self._judge.measure(point.t, point.dual, self.product, self._Px)
+        return self._judge.measure_strictly(point, self.product, self._Px, model, point.dual[n:])

@@ -4,28 +4,13 @@ from typing import Any
 
 import numpy as np
 import psutil
-from scipy.linalg import get_lapack_funcs
 
-from proxserve.solver.arrays import Floats, Matrix, Reals
+from proxserve.solver.arrays import Floats, Matrix
 from proxserve.solver.backend import Kernel
-from proxserve.solver.cpu.jit import KERNELS, THREADS, compiled
+from proxserve.solver.cpu.inverse import TriangularInverse
+from proxserve.solver.cpu.jit import KERNELS
 from proxserve.solver.cpu.matrix import HostMatrix
-from proxserve.solver.cpu.threads import blas_threads
 from proxserve.solver.linear.ldl import Ldl
-
-
-@compiled(_nrt=False)
-def mirror_lower(square: Reals) -> None:
-    for top in range(0, len(square), 32):
-        for left in range(0, top + 1, 32):
-            for i in range(top, min(top + 32, len(square))):
-                for j in range(left, min(left + 32, i)):
-                    square[j, i] = square[i, j]
-
-
-def factor_threads(side: int) -> Any:
-    """All threads for a factorization that outlasts their spinning afterwards."""
-    return blas_threads(THREADS if side >= 1200 else 1)
 
 
 class CpuBackend:
@@ -64,18 +49,8 @@ class CpuBackend:
     def operator(self, matrix: Matrix) -> HostMatrix:
         return HostMatrix(matrix)
 
-    def gram_inverse(self, operator: HostMatrix) -> HostMatrix:
-        """Explicit, since one threaded product is faster than two triangular solves. The loop refines its error."""
-        gram = operator.gram()
-        gram.flat[:: len(gram) + 1] += 1
-        factor, invert = get_lapack_funcs(("potrf", "potri"), (gram,))
-        with factor_threads(len(gram)):
-            upper, failure = factor(gram.T, overwrite_a=True, clean=False)
-            if failure:
-                raise np.linalg.LinAlgError("I + A'A is not positive definite in this precision")
-            inverse = invert(upper, overwrite_c=True)[0].T
-        mirror_lower(inverse)
-        return HostMatrix(inverse)
+    def gram_inverse(self, operator: HostMatrix) -> TriangularInverse:
+        return TriangularInverse(operator.gram())
 
     def ldl_inverse(self, factor: Ldl) -> Ldl:
         return factor

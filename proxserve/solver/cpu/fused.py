@@ -5,6 +5,10 @@ update those coordinates, take their prox, and add their part of B'(2z - w - B v
 `linear/projection.py` states the algebra. Dense products run in the matrix's precision, and are moved into float64
 sums every FLUSH rows.
 
+B is the stored matrix M with its rows and columns times each side's SCALE. M multiplies only a vector's difference from
+a CENTRE, whose PRODUCT is known in float64, so rounding shrinks as the iterates settle. The centre of the duals is kept
+without its factor 1 / rho.
+
 Most costs have a slope that is a clipped ramp: every piecewise-linear one, `square` and `huber`. Their prox needs no
 branch, so it runs in vectors, on a table by columns and in scaled units. The other costs are mended one by one.
 """
@@ -16,7 +20,7 @@ from numba import prange
 
 from proxserve.solver.arrays import Floats, Ints, Reals
 from proxserve.solver.cpu.jit import REORDER, compiled, helper
-from proxserve.solver.cpu.products import Rows, by_format, sparse_add, sparse_dot
+from proxserve.solver.cpu.products import Rows, by_format, run_of_four, sparse_add, sparse_dot, triangle_lane
 from proxserve.solver.cpu.simd import stream_four
 from proxserve.solver.kernels.functions import BASES
 from proxserve.solver.kernels.iteration import scaled_prox
@@ -27,7 +31,9 @@ BLOCK, BLOCK_BYTES = 64, 131_072  # two blocks stay in a core's own cache
 SOFTNESS = H  # in the table of ramps: the inverse of the curvature between the two slopes
 _RAMP_SLOPES = np.array([base.slopes if base.ramp else (np.nan, np.nan) for base in BASES], float)
 
-Side = Any  # (table, ramps, unit, w, z, anchor, anchor_z) of the long or the short side
+SCALE, CENTRE, PRODUCT = range(3)  # the rows of a side's `frame`
+
+Side = Any  # (table, ramps, unit, w, z, anchor, anchor_z, frame) of the long or the short side
 Move = Any  # (step, gain, pull, ratio, wide, mend); a ratio of 0 means no restart
 
 
@@ -49,13 +55,33 @@ def tabulate_ramps(table: Floats, unit: Floats, ramps: Floats) -> bool:
     return mend
 
 
+@helper(forceinline=True)
+def centre_factors(move: Move) -> tuple[float, float]:
+    """For the short side's centre, and for the long side's."""
+    return (move[0], 1.0) if move[4] else (1.0, move[0])
+
+
+@helper(fastmath=REORDER)
+def update_long(side: Side, move: Move, first: int, last: int, work: Floats) -> float:
+    """`update`, from and to the terms of M."""
+    products, result, (of_short, of_long), frame = work[0], work[1], centre_factors(move), side[7]
+    scale, centre, known = frame[SCALE, first:last], frame[CENTRE, first:last], frame[PRODUCT, first:last]
+    w, z = side[3][first:last], side[4][first:last]
+    for k in range(len(w)):
+        products[k] = (products[k] + of_short * known[k]) * scale[k]
+    squares = update(side, move, first, last, products, 1.0 - 2.0 * move[4])
+    for k in range(len(w)):
+        result[k] = (2.0 * z[k] - w[k] - products[k]) * scale[k] - of_long * centre[k]
+    return squares
+
+
 @compiled(_nrt=False, fastmath=REORDER)
-def update(side: Side, move: Move, first: int, last: int, products: Floats, sign: float, work: Floats) -> float:
-    """Advance these coordinates toward their projection. Leaves 2z - w - product in work[1]; returns |r|^2."""
+def update(side: Side, move: Move, first: int, last: int, products: Floats, sign: float) -> float:
+    """Advance these coordinates toward their projection. Returns |r|^2."""
     table, ramps, unit = side[0], side[1], side[2]
     w, z, anchor, anchor_z = side[3][first:last], side[4][first:last], side[5][first:last], side[6][first:last]
     step, gain, pull, ratio, wide, mend = move
-    squares, result = 0.0, work[1]
+    squares = 0.0
     for k in range(len(w)):
         r = wide * (2.0 * z[k] - w[k]) + sign * products[k] - z[k]
         squares += r * r
@@ -69,8 +95,6 @@ def update(side: Side, move: Move, first: int, last: int, products: Floats, sign
         for k in range(len(w)):
             w[k] = anchor[k] = z[k] + ratio * (w[k] - z[k])
             anchor_z[k] = z[k]
-    for k in range(len(w)):
-        result[k] = 2.0 * z[k] - w[k] - products[k]
     return squares
 
 
@@ -95,15 +119,10 @@ def sparse_sweep(
         end = min(top + BLOCK // 2, last)
         for i in range(top, end):
             work[0, i - top] = sparse_dot(M, i, v)
-        squares += update(side, move, top, end, work[0], 1.0 - 2.0 * move[4], work)
+        squares += update_long(side, move, top, end, work)
         for i in range(top, end):
             sparse_add(M, i, work[1, i - top], total)
     return squares
-
-
-@helper(forceinline=True)
-def run_of_four(i: int, last: int) -> tuple[int, int, int, int]:
-    return min(i, last - 1), min(i + 1, last - 1), min(i + 2, last - 1), min(i + 3, last - 1)
 
 
 @helper()
@@ -133,7 +152,7 @@ def dense_sweep(
         if top < last:
             for k in range(last - top, block):
                 weights[k] = 0.0
-            squares += update(side, move, top, min(top + block, last), products, 1.0 - 2.0 * move[4], work)
+            squares += update_long(side, move, top, min(top + block, last), work)
         unflushed += block
         if unflushed >= FLUSH or top >= last:
             unflushed = 0
@@ -150,28 +169,21 @@ sweep = by_format(dense_sweep, sparse_sweep)
 def long_lane(
     M: Rows, first: int, last: int, v: Floats, side: Side, move: Move, partial: Floats, scratch: Reals, work: Floats
 ) -> None:
-    """Leaves B'(2z - w - B v) in `partial`, and the squared residual after it."""
+    """Leaves these rows' share of the next residual in `partial`, and their |r|^2 after it."""
     for j in range(len(v)):
         partial[j] = 0.0
     partial[len(v)] = sweep(M, first, last, v, side, move, partial[: len(v)], scratch, work)
 
 
-@compiled(_nrt=False)
-def inverse_lane(inverse: Reals, first: int, last: int, rhs: Reals, v: Floats) -> None:
-    for i in range(first, last, 4):
-        now = run_of_four(i, last)
-        dots = stream_four(inverse, now, run_of_four(i + 4, last), rhs, now, None, None)
-        for k in range(min(4, last - i)):
-            v[i + k] += dots[k]
-
-
 @compiled(parallel=True)
-def threaded_passes(
+def threaded_long(
     M: Rows,
     edges: Ints,
-    inverse: Reals,
-    rhs: Reals,
     v: Floats,
+    move: Move,
+    partial: Floats,
+    scratch: Reals,
+    work: Floats,
     table: Floats,
     ramps: Floats,
     unit: Floats,
@@ -179,52 +191,37 @@ def threaded_passes(
     z: Floats,
     anchor: Floats,
     anchor_z: Floats,
-    move: Move,
-    partial: Floats,
-    scratch: Reals,
-    work: Floats,
+    frame: Floats,
 ) -> None:
-    lanes = len(edges) - 1
-    for lane in prange(lanes):
-        inverse_lane(inverse, len(v) * lane // lanes, len(v) * (lane + 1) // lanes, rhs, v)
-    for lane in prange(lanes):
-        side = (table, ramps, unit, w, z, anchor, anchor_z)
+    for lane in prange(len(edges) - 1):
+        side = (table, ramps, unit, w, z, anchor, anchor_z, frame)
         long_lane(M, edges[lane], edges[lane + 1], v, side, move, partial[lane], scratch[lane], work[lane])
 
 
-@compiled()
-def iterate(
-    M: Rows,
-    edges: Ints,
-    inverse: Reals,
-    rhs: Reals,
-    v: Floats,
-    long: Side,
-    long_move: Move,
-    short: Side,
-    short_move: Move,
-    partial: Floats,
-    scratch: Reals,
-    work: Floats,
-) -> float:
-    """Returns |r|^2."""
-    w, z, wide = short[3], short[4], short_move[4]
+@compiled(parallel=True)
+def threaded_triangle(W: Reals, edges: Ints, rhs: Reals, shares: Reals) -> None:
+    for lane in prange(len(edges) - 1):
+        triangle_lane(W, edges[lane], edges[lane + 1], rhs, shares[lane])
+
+
+@compiled(_nrt=False)
+def gather(short: Side, move: Move, v: Floats, partial: Floats, rhs: Reals) -> None:
+    """The residual of the last v."""
+    w, z, scale, sign = short[3], short[4], short[7][SCALE], 1.0 - 2.0 * move[4]
     for j in range(len(v)):
-        total = (1.0 - 2.0 * wide) * (2.0 * z[j] - w[j]) - v[j]
+        total = 0.0
         for lane in range(len(partial)):
             total += partial[lane, j]
-        rhs[j] = total
-    if len(edges) > 2:
-        table, ramps, unit, w, z, anchor, anchor_z = long
-        threaded_passes(
-            M, edges, inverse, rhs, v, table, ramps, unit, w, z, anchor, anchor_z, long_move, partial, scratch, work
-        )
-    else:
-        inverse_lane(inverse, edges[0], len(v), rhs, v)  # a literal 0 would compile each of these again
-        long_lane(M, edges[0], edges[1], v, long, long_move, partial[0], scratch[0], work[0])
-    squares = 0.0
-    for top in range(0, len(v), BLOCK):
-        squares += update(short, short_move, top, min(top + BLOCK, len(v)), v[top:], 1.0, work[0])
-    for lane in range(len(partial)):
-        squares += partial[lane, len(v)]
-    return squares
+        rhs[j] = sign * (2.0 * z[j] - w[j]) - v[j] + scale[j] * total
+
+
+@compiled(_nrt=False)
+def short_side(short: Side, move: Move, shares: Reals, v: Floats, for_M: Floats, known: Floats) -> float:
+    """Correct v, and advance the short side. Leaves in `known` what the centre adds to the next residual."""
+    frame, (of_short, of_long) = short[7], centre_factors(move)
+    for j in range(len(v)):
+        for lane in range(len(shares)):
+            v[j] += shares[lane, j]
+        for_M[j] = frame[SCALE, j] * v[j] - of_short * frame[CENTRE, j]
+        known[j] = of_long * frame[PRODUCT, j]
+    return update(short, move, np.int64(0), len(v), v, np.float64(1.0))

@@ -76,8 +76,10 @@ def _register_switch(chooser: Callable[..., float], cases: dict[int, Callable[..
     overload(chooser, strict=False, jit_options={"_nrt": False})(lambda *_: scope[chooser.__name__])
 
 
+_INLINE = ("prox", "inside", "value", "slope", "nearest_subgradient")  # so that only smooth costs pay for a call
+_INLINED = {iteration.scaled_prox, *(getattr(separable, name) for name in _INLINE)}
 for _function in portable.HELPERS:
-    helper(forceinline=_function in (separable.prox, separable.inside, iteration.scaled_prox))(_function)
+    helper(forceinline=_function in _INLINED)(_function)
 for _chooser, _cases in portable.SWITCHES.items():
     _register_switch(_chooser, _cases)
 

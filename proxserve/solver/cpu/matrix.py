@@ -94,8 +94,12 @@ class HostMatrix:
         )
         return sums, totals.sum(axis=0)[: self.shape[1]]
 
-    def column_squares(self) -> Floats:
-        return self.sinkhorn_sweep(np.ones(self.shape[1]), 1e305, 1e305)[1]  # every row's weight is then 1
+    def column_squares(self, weights: Floats | None = None) -> Floats:
+        """|M'|^2 weights."""
+        u, totals = np.ones(self.shape[0]) if weights is None else weights, aligned_zeros(self._partial.shape)
+        add = products.sparse_squares_lane if self.sparse else products.dense_squares_lane
+        self._each_lane(lambda lane, first, last: add(self.arrays, self.rows, first, last, u, totals[lane]))
+        return totals.sum(axis=0)[: self.shape[1]]
 
     @cached_property
     def row_norms(self) -> Floats:
@@ -129,9 +133,17 @@ class HostMatrix:
             copy = copy.T if transposed else copy
             return copy.toarray(order="C") if dense else copy.tocsr()
         out = aligned_zeros(self.shape[::-1] if transposed else self.shape, dtype)
-        scale = products.scale_transposed_lane if transposed else products.scale_lane
-        edges = np.linspace(0, len(out), len(self.edges)).astype(np.int64)
-        self._each_lane(lambda _, first, last: scale(self.whole, self.rows, first, last, d, e, out[first:last]), edges)
+
+        def fill(_: int, first: int, last: int) -> None:
+            if transposed:
+                tile = np.empty(
+                    (products.TILE_ROWS, products.TILE_COLUMNS + 16), dtype
+                )  # columns spread over the cache
+                products.scale_transposed_lane(self.whole, self.rows, first, last, d, e, tile, out)
+            else:
+                products.scale_lane(self.whole, self.rows, first, last, d, 0, e, out[first:last])
+
+        self._each_lane(fill, np.arange(len(self.edges)) * len(out) // (len(self.edges) - 1))
         return out
 
     def gram_flops(self) -> float:
@@ -179,5 +191,5 @@ class HostMatrix:
         if roots is None:
             return self.whole[first:last]
         block = np.empty((last - first, self.shape[1]))
-        products.scale_lane(self.whole, self.rows, first, last, roots, np.ones(self.shape[1]), block)
+        products.scale_lane(self.whole, self.rows, first, last, roots, 0, np.ones(self.shape[1]), block)
         return block

@@ -17,6 +17,7 @@ from proxserve.solver.cpu.simd import prefetch, stream_four
 
 Rows = Any  # a dense array, or CSR's (starts, columns, entries)
 AHEAD = 512  # entries of a sparse matrix to prefetch
+TILE_ROWS, TILE_COLUMNS = 256, 128
 
 
 def by_format(dense: Callable[..., Any], sparse: Callable[..., Any]) -> Any:
@@ -107,7 +108,7 @@ def dense_products(
             for k in range(min(4, last - i)):
                 Mv[i + k] = dots[k]
         elif adds:
-            stream_four(M, now, ahead, None, now, weights, total)
+            stream_four(M, now, ahead, None, now, weights, total[: M.shape[1]])
 
 
 _products = by_format(dense_products, sparse_products)
@@ -125,6 +126,41 @@ def products_lane(M: Rows, rows: Ints, first: int, last: int, v: Floats, Mv: Flo
 def products(M: Rows, rows: Ints, edges: Ints, v: Floats, Mv: Floats, u: Floats, partial: Floats) -> None:
     for lane in prange(len(edges) - 1):
         products_lane(M, rows, edges[lane], edges[lane + 1], v, Mv, u, partial[lane])
+
+
+@helper(forceinline=True)
+def run_of_four(i: int, last: int) -> tuple[int, int, int, int]:
+    return min(i, last - 1), min(i + 1, last - 1), min(i + 2, last - 1), min(i + 3, last - 1)
+
+
+@compiled(_nrt=False)
+def triangle_lane(W: Reals, first: int, last: int, v: Reals, total: Reals) -> None:
+    """These rows' share of W'W v, for a lower triangular W, reading each row once."""
+    for j in range(len(total)):
+        total[j] = 0.0
+    weights = (0.0, 0.0, 0.0, 0.0)
+    for i in range(first, last + 4, 4):
+        now, behind, end = run_of_four(i, last), run_of_four(max(i - 4, first), last), min(i + 4, last)
+        dots = stream_four(W, now, run_of_four(i + 4, last), v[:end], behind, weights, total)
+        weights = (dots[0], dots[1] * (i + 1 < last), dots[2] * (i + 2 < last), dots[3] * (i + 3 < last))
+
+
+@compiled(_nrt=False)
+def dense_squares_lane(M: Reals, rows: Ints, first: int, last: int, u: Floats, total: Floats) -> None:
+    """total += |M'|^2 u."""
+    for i in range(first, last):
+        row, weight = M[rows[i]], u[i]
+        if weight != 0.0:
+            for j in range(len(row)):
+                total[j] += weight * np.float64(row[j]) * np.float64(row[j])
+
+
+@compiled(_nrt=False)
+def sparse_squares_lane(M: Rows, rows: Ints, first: int, last: int, u: Floats, total: Floats) -> None:
+    starts, columns, entries = M
+    for i in range(first, last):
+        for k in range(np.uint64(starts[rows[i]]), np.uint64(starts[rows[i] + 1])):
+            total[columns[k]] += u[i] * entries[k] * entries[k]
 
 
 @compiled(_nrt=False, fastmath=REORDER)
@@ -162,27 +198,32 @@ def sparse_sinkhorn_lane(
 
 
 @compiled(_nrt=False)
-def scale_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats, e: Floats, out: Reals) -> None:
-    """Rows `first` to `last` of D M E, from the top of `out`. Entries too small to be normal floats become 0,
-    since arithmetic on them is a hundred times slower."""
+def scale_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats, left: int, e: Floats, out: Reals) -> None:
+    """Rows `first` to `last` of D M E, from the top of `out`; e is for the columns from `left` on. Entries too small to
+    be normal floats become 0, since arithmetic on them is a hundred times slower."""
     for i in range(first, last):
-        source, target, weight = M[rows[i]], out[i - first], d[i]
+        source, target, weight = M[rows[i], left : left + len(e)], out[i - first], d[i]
+        for j in range(left, left + min(len(e), 256), 16):
+            prefetch(M[rows[min(i + 4, last - 1)]], j)
         for j in range(len(source)):
             entry = weight * source[j] * e[j]
             target[j] = entry if abs(entry) > 1e-18 else 0.0
 
 
 @compiled(_nrt=False)
-def scale_transposed_lane(M: Reals, rows: Ints, first: int, last: int, d: Floats, e: Floats, out: Reals) -> None:
-    """Rows `first` to `last` of (D M E)', from the top of `out`, in tiles that fit the cache."""
-    for left in range(first, last, 64):
-        for top in range(0, len(rows), 16):
-            tile, weights = rows[top : top + 16], d[top : top + 16]
-            for j in range(left, min(left + 64, last)):
-                target = out[j - first, top : top + 16]
-                for i in range(len(tile)):
-                    entry = weights[i] * M[np.uint64(tile[i]), np.uint64(j)] * e[j]
-                    target[i] = entry if abs(entry) > 1e-18 else 0.0
+def scale_transposed_lane(
+    M: Reals, rows: Ints, first: int, last: int, d: Floats, e: Floats, tile: Reals, out: Reals
+) -> None:
+    """Rows `first` to `last` of (D M E)', through a `tile` that fits the cache."""
+    for left in range(first, last, TILE_COLUMNS):
+        right = min(left + TILE_COLUMNS, last)
+        for top in range(0, len(rows), len(tile)):
+            end = min(top + len(tile), len(rows))
+            scale_lane(M, rows, top, end, d, left, e[left:right], tile)
+            for j in range(right - left):
+                target = out[left + j, top:end]
+                for i in range(len(target)):
+                    target[i] = tile[i, j]
 
 
 @compiled(_nrt=False)

@@ -55,7 +55,8 @@ class _Lanes:
             value = self.builder.load(address, align=1)
         else:
             value = self._call("llvm.masked.load", vector, vector, [address, _I32(1), self.mask, vector(None)])
-        return value if element == wanted else self.builder.fpext(value, ir.VectorType(wanted, self.width))
+        convert = self.builder.sitofp if isinstance(element, ir.IntType) else self.builder.fpext
+        return value if element == wanted else convert(value, ir.VectorType(wanted, self.width))
 
     def store(self, value: Any, data: Any, at: Any) -> None:
         vector, address = self._address(data, at, value.type.element)
@@ -83,7 +84,8 @@ def _sum(builder: Any, vector: Any) -> Any:
 @intrinsic
 def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weights: Any, total: Any) -> Any:
     """Return four `rows` of M times v, while prefetching the rows `ahead` and adding `weights` times the rows `behind`
-    to `total`. Either half is left out when its v or `total` is None. The arithmetic is in their precision."""
+    to `total`. Either half is left out when its v or `total` is None. The arithmetic is in their precision, and
+    covers as much of each row as they are long."""
     dots, adds = v != types.none, total != types.none
     real = (v if dots else total).dtype
 
@@ -93,14 +95,15 @@ def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weig
 
         def starts(place: int) -> list[Any]:
             indices = cgutils.unpack_tuple(builder, arguments[place])
-            return [builder.gep(matrix.data, [builder.mul(index, length)]) for index in indices]
+            return [builder.gep(matrix.data, [builder.mul(index, stride)]) for index in indices]
 
         def multiply_add(one: Any, other: Any, start: Any) -> Any:
             return builder.fadd(start, builder.fmul(one, other, flags=_FAST), flags=_FAST)
 
         stored, wide, width = context.get_data_type(M.dtype), context.get_data_type(real), 512 // real.bitwidth
         matrix = array(0)
-        length = builder.extract_value(matrix.shape, 1)
+        stride = builder.extract_value(matrix.shape, 1)
+        length = builder.extract_value(array(3 if dots else 6).shape, 0)
         now, soon = starts(1), starts(2)
         sums = [cgutils.alloca_once(builder, ir.VectorType(wide, width), zfill=True) for _ in now]
         if adds:

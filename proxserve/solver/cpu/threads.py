@@ -35,6 +35,11 @@ def blas_threads(count: int) -> Iterator[None]:
                 library.set_num_threads(threads)
 
 
+def factor_threads(side: int) -> Any:
+    """All threads for a factorization that outlasts their spinning afterwards."""
+    return blas_threads(THREADS if side >= 1200 else 1)
+
+
 def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
     """`work` must release the GIL to gain anything, as NumPy's products and our kernels do."""
     others = [_POOL.submit(work, item) for item in items[1:]]

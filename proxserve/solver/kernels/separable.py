@@ -50,13 +50,23 @@ def prox(table: Floats, at: int, v: float, step: float) -> float:
 
 
 @portable
+def smooth_value(table: Floats, at: int, t: float) -> float:
+    return table[at + C] * base_value(int(table[at + H]), table[at + A] * t - table[at + B])
+
+
+@portable
+def smooth_slope(table: Floats, at: int, t: float) -> float:
+    return table[at + C] * table[at + A] * base_slope(int(table[at + H]), table[at + A] * t - table[at + B])
+
+
+@portable
 def value(table: Floats, at: int, t: float) -> float:
     """The cost at a t within the bounds."""
     if table[at + H] == LINEAR:
         past = t - table[at + KINK]
         cost = max(table[at + LEFT] * past, table[at + RIGHT] * past)
     else:
-        cost = table[at + C] * base_value(int(table[at + H]), table[at + A] * t - table[at + B])
+        cost = smooth_value(table, at, t)
     return cost + (table[at + D] + 0.5 * table[at + E] * t) * t
 
 
@@ -70,7 +80,7 @@ def slope(table: Floats, at: int, t: float) -> float:
     if table[at + H] == LINEAR:
         rise = table[at + LEFT] if t < table[at + KINK] else table[at + RIGHT]
     else:
-        rise = table[at + C] * table[at + A] * base_slope(int(table[at + H]), table[at + A] * t - table[at + B])
+        rise = smooth_slope(table, at, t)
     return rise + table[at + D] + table[at + E] * t
 
 

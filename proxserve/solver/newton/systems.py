@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.cpu.backend import factor_threads
 from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.cpu.threads import factor_threads
 from proxserve.solver.model import Model
 from proxserve.solver.prepared import Prepared
 
