@@ -14,6 +14,7 @@ Reals: TypeAlias = NDArray[Any]  # float32 or float64: the precision that the ma
 Matrix: TypeAlias = Any  # a C-ordered float32 or float64 ndarray, or a canonical CSR array
 
 LARGEST = 1e150  # squares of larger numbers overflow
+_FINITE = f"must be finite, and at most {LARGEST:g} in size"
 
 
 def add_by_index(index: Any, values: Floats, size: int = 0) -> Floats:
@@ -24,7 +25,9 @@ def add_by_index(index: Any, values: Floats, size: int = 0) -> Floats:
 def numbers(value: Any, field: str) -> Floats:
     """A number or a flat list of numbers, as float64; None becomes NaN."""
     try:
-        if np.iscomplexobj(value):
+        if type(value) is np.ndarray and value.dtype == np.float64 and value.ndim < 2:
+            return value
+        if type(value) is not float and np.iscomplexobj(value):
             raise TypeError
         array = np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -36,7 +39,7 @@ def numbers(value: Any, field: str) -> Floats:
 
 def require(holds: Any, values: Floats, field: str, rule: str) -> None:
     """Refuse the first of `values` for which `holds` is false."""
-    if not holds.all():
+    if holds is not np.True_ and not holds.all():
         at = int(np.argmin(holds))
         place, value = (f"{field}[{at}]", values[at]) if values.ndim else (field, values)
         raise InvalidInput(f"{place} is {value:g}, but {rule}")
@@ -44,7 +47,8 @@ def require(holds: Any, values: Floats, field: str, rule: str) -> None:
 
 def finite(value: Any, field: str) -> Floats:
     array = numbers(value, field)
-    require(abs(array) <= LARGEST, array, field, f"must be finite, and at most {LARGEST:g} in size")
+    if array.ndim or not abs(float(array)) <= LARGEST:
+        require(abs(array) <= LARGEST, array, field, _FINITE)
     return array
 
 

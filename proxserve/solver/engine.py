@@ -56,7 +56,10 @@ class Engine:
             return outcome
         end = min(settings.max_iter, watch.iterations + (most or settings.max_iter))
         rival = _newton_cost(model, prepared, settings)
-        patience = max(50, (tuning.NEWTON_AFTER if model.cones is None else tuning.CONE_NEWTON_AFTER) * rival)
+        patience = max(
+            tuning.FEWEST_BEFORE_NEWTON,
+            (tuning.NEWTON_AFTER if model.cones is None else tuning.CONE_NEWTON_AFTER) * rival,
+        )
         if watch.iterations + patience < end:
             outcome = splitting.run(int(patience), rival)
             if not outcome.final:

@@ -60,7 +60,12 @@ class Splitting:
         self._prepared.used = True
         if self._settings.method == "auto":
             self._steering = RestartedHalpern(
-                iterates, self._settings, self._prepared.projection, self._watch, self._model, self._reweighting()
+                iterates,
+                self._settings,
+                self._prepared.projection,
+                self._watch,
+                self._model.curved,
+                self._reweighting(),
             )
         else:
             self._steering = (Pogs if self._model.cones is None else Pdos)(iterates, self._settings)

@@ -124,6 +124,8 @@ def _bound(given: Any, field: str, none: float) -> Floats:
     if isinstance(given, list | tuple):
         given = [none if entry is None else entry for entry in given]
     bound = numbers(given, field)
+    if not bound.ndim and float(bound) == none:
+        return bound
     require(~np.isnan(bound), bound, field, "must be a number, or null for no bound")
     return np.where(abs(bound) >= NO_BOUND, none, bound)
 
@@ -214,18 +216,19 @@ def fill_table(table: Floats, terms: list[Term]) -> float:
     for term in terms:
         code = CODES[term.h]
         base = BASES[code]
-        active = (term.a != 0) & (term.c != 0)
+        a, b, c = (value if value.ndim else float(value) for value in (term.a, term.b, term.c))  # floats are quicker
+        active = (a != 0) & (c != 0)
         if base.smooth:
-            head = [code * active, term.a * active, term.b * active, term.c * active]
+            head = [code * active, a * active, b * active, c * active]
         else:
-            left, right = (term.c * term.a * slope for slope in base.slopes)
-            kink = term.b / np.where(active, term.a, 1) * ((left != 0) | (right != 0))
+            left, right = (c * a * slope for slope in base.slopes)
+            kink = b / (a + (a == 0)) * ((left != 0) | (right != 0))
             head = [column.LINEAR, np.minimum(left, right), kink, np.maximum(left, right)]
         entries = [*head, term.d, term.e, *_bounds(term)]
         rows = np.empty((*np.broadcast(*entries).shape, column.WIDTH))
         for k, entry in enumerate(entries):
             rows[..., k] = entry
         table[term.where(size)] = rows
-        if not term.a.all():
+        if a == 0 if isinstance(a, float) else not a.all():
             constant += float(np.broadcast_to(_constant(term), term.count(size)).sum())
     return constant

@@ -53,6 +53,7 @@ HEAVY_ROWS, HEAVY_SHARE = 2, 0.2  # rows that get weights of their own: for each
 NEWTON_AFTER = 1.5
 CONE_NEWTON_AFTER = 0.15
 FORECAST_AFTER = 0.25  # from this share on, they also begin if splitting is forecast to take longer
+FEWEST_BEFORE_NEWTON = 50  # iterations
 NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds
 

@@ -55,8 +55,7 @@ def unpack(blob: bytes, what: str) -> Any:
             return [restore(item) if type(item) is dict else item for item in value]
         if "$array" in value:
             kind, start, size = value["$array"]
-            array = np.frombuffer(body, _TYPES[kind], 1 if size is None else size, length + start).copy()
-            return array.reshape(()) if size is None else array
+            return np.ndarray(() if size is None else size, _TYPES[kind], body, length + start).copy()
         return {key: restore(item) if type(item) in (dict, list) else item for key, item in value.items()}
 
     return restore(orjson.loads(body[:length]))

@@ -1,15 +1,18 @@
-"""Calling the Lua operations in `lua/`, from the worker (blocking) and from the front end (async)."""
+"""Calling the Lua operations in `lua/`, from the worker (blocking) and from the front end (async).
 
+Both use redis-py's connections directly: its client and pool add more time to a call than Redis itself takes.
+"""
+
+import asyncio
 import hashlib
+import time
 from importlib.resources import files
 from typing import Any
 
 import orjson
 import redis
 import redis.asyncio
-from redis.backoff import ConstantBackoff
 from redis.exceptions import NoScriptError, RedisError
-from redis.retry import Retry
 
 from proxserve.errors import InvalidInput, Unavailable
 
@@ -18,8 +21,9 @@ SCRIPT = "".join(
     (files(__package__) / "lua" / f"{name}.lua").read_text() for name in ("common", "matrices", "jobs", "workers")
 )
 _SHA = hashlib.sha1(SCRIPT.encode(), usedforsecurity=False).hexdigest()
-_OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 30, "socket_connect_timeout": 3}
-_RETRIES, _PAUSE = 3, 0.1  # every operation is safe to repeat
+_TIMEOUT, _MOST_CONNECTIONS = 30, 32
+_PAUSES = (0.0, 0.1, 0.2)  # before each further try; every operation is safe to repeat
+_BROKEN = (redis.ConnectionError, redis.TimeoutError, OSError)
 
 
 def _arguments(operation: str, payloads: tuple[bytes, ...], named: dict[str, Any]) -> tuple[Any, ...]:
@@ -28,52 +32,81 @@ def _arguments(operation: str, payloads: tuple[bytes, ...], named: dict[str, Any
 
 
 def _unavailable(error: Exception) -> Unavailable:
-    return Unavailable(f"the queue (Redis) cannot be used: {error!s:.200}")
+    return Unavailable(f"the queue (Redis) cannot be used: {str(error) or 'it does not answer':.200}")
 
 
-def _from_url(make: Any, url: str, **options: Any) -> Any:
+def _pool(kind: Any, url: str, timeout: float | None) -> Any:
     try:
-        return make(url, **_OPTIONS, **options)
+        return kind.from_url(url, protocol=2, socket_timeout=timeout, socket_connect_timeout=3)
     except ValueError:
         raise InvalidInput("--redis-url must begin with redis://, rediss:// or unix://") from None
 
 
 class Connection:
+    """For one thread."""
+
     def __init__(self, url: str) -> None:
-        self._redis = _from_url(redis.Redis.from_url, url, retry=Retry(ConstantBackoff(_PAUSE), _RETRIES))
+        self._link = _pool(redis.ConnectionPool, url, _TIMEOUT).make_connection()
 
     def call(self, operation: str, *payloads: bytes, **named: Any) -> Any:
-        arguments = _arguments(operation, payloads, named)
-        try:
-            try:
-                return self._redis.evalsha(_SHA, *arguments)
-            except NoScriptError:
-                return self._redis.eval(SCRIPT, *arguments)
-        except (RedisError, OSError) as error:
-            raise _unavailable(error) from error
+        return self._retrying([], _arguments(operation, payloads, named))
 
-    def wait_for_job(self, after: bytes, seconds: float) -> None:
-        try:
-            self._redis.xread({"ps:queue": after}, count=1, block=max(1, round(1000 * seconds)))
-        except (RedisError, OSError) as error:
-            raise _unavailable(error) from error
+    def call_on_job(self, after: bytes, seconds: float, operation: str, **named: Any) -> Any:
+        """Redis makes the call as soon as the queue has an entry past `after`, or when `seconds` have gone by."""
+        wait = ("XREAD", "COUNT", 1, "BLOCK", max(1, round(1000 * seconds)), "STREAMS", "ps:queue", after)
+        return self._retrying([wait], _arguments(operation, (), named))
+
+    def _retrying(self, before: list[tuple[Any, ...]], arguments: tuple[Any, ...]) -> Any:
+        for pause in (*_PAUSES, None):
+            try:
+                try:
+                    return self._send(*before, ("EVALSHA", _SHA, *arguments))
+                except NoScriptError:
+                    return self._send(("EVAL", SCRIPT, *arguments))
+            except (RedisError, OSError) as error:
+                self._link.disconnect()
+                if pause is None or not isinstance(error, _BROKEN):
+                    raise _unavailable(error) from error
+                time.sleep(pause)
+
+    def _send(self, *commands: tuple[Any, ...]) -> Any:
+        self._link.send_packed_command(self._link.pack_commands(commands))
+        return [self._link.read_response() for _ in commands][-1]
 
 
 class AsyncConnection:
     def __init__(self, url: str) -> None:
-        retry = redis.asyncio.retry.Retry(ConstantBackoff(_PAUSE), _RETRIES)
-        pool = _from_url(
-            redis.asyncio.BlockingConnectionPool.from_url, url, retry=retry, max_connections=32, timeout=30
-        )
-        self.redis = redis.asyncio.Redis.from_pool(pool)
+        self.redis = redis.asyncio.Redis.from_pool(_pool(redis.asyncio.ConnectionPool, url, _TIMEOUT))  # to subscribe
+        pool = _pool(redis.asyncio.ConnectionPool, url, None)
+        self._idle: asyncio.LifoQueue[Any] = asyncio.LifoQueue()
+        for _ in range(_MOST_CONNECTIONS):
+            self._idle.put_nowait(pool.make_connection())  # each connects when it is first used
 
     async def call(self, operation: str, *payloads: bytes, **named: Any) -> Any:
-        arguments = _arguments(operation, payloads, named)
-        client: Any = self.redis
         try:
-            try:
-                return await client.evalsha(_SHA, *arguments)
-            except NoScriptError:
-                return await client.eval(SCRIPT, *arguments)
+            async with asyncio.timeout(_TIMEOUT):
+                link = await self._idle.get()
+                try:
+                    return await self._retrying(link, _arguments(operation, payloads, named))
+                except BaseException:
+                    await link.disconnect(nowait=True)  # a reply may still be on its way
+                    raise
+                finally:
+                    self._idle.put_nowait(link)
         except (RedisError, OSError) as error:
             raise _unavailable(error) from error
+
+    async def _retrying(self, link: Any, arguments: tuple[Any, ...]) -> Any:
+        for pause in (*_PAUSES, None):
+            try:
+                try:
+                    await link.send_command("EVALSHA", _SHA, *arguments)
+                    return await link.read_response()
+                except NoScriptError:
+                    await link.send_command("EVAL", SCRIPT, *arguments)
+                    return await link.read_response()
+            except _BROKEN:
+                if pause is None:
+                    raise
+                await link.disconnect(nowait=True)
+                await asyncio.sleep(pause)

@@ -4,13 +4,14 @@ import asyncio
 import hashlib
 import secrets
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import orjson
 
-from proxserve.errors import Busy, Conflict, InvalidInput, NotFound
+from proxserve.errors import Busy, Conflict, InvalidInput, NotFound, TooLarge
 from proxserve.protocol.replies import LIVE
 from proxserve.protocol.tasks import Task
 from proxserve.store import codec
@@ -18,6 +19,7 @@ from proxserve.store.blobs import new_name
 from proxserve.store.connection import INLINE_BYTES
 from proxserve.store.solutions import StoredSolution, unpack_solution
 from proxserve_service.notifier import Bell, changed
+from proxserve_service.recent import Earlier
 from proxserve_service.shelf import unknown_matrix
 from proxserve_service.state import State
 
@@ -47,16 +49,6 @@ def _job(view: list[Any]) -> Job:
 
 def _unknown(job: str) -> NotFound:
     return NotFound(f"job {job!r:.80} is unknown; it may have expired or been deleted")
-
-
-@dataclass(frozen=True)
-class Earlier:
-    """A finished job, as the start of another."""
-
-    id: str
-    task: Task
-    matrices: list[str]
-    size: int
 
 
 @dataclass(frozen=True)
@@ -94,6 +86,8 @@ class Desk:
             raise InvalidInput("Idempotency-Key was already used for a different request")
         if answer[0] == b"full":
             raise Busy(f"the queue would hold more than {self._limits.max_queue} jobs (max_queue)")
+        if answer[0] == b"no start":
+            raise _unknown(answer[1].decode())
         if answer[0] == b"no matrix":
             raise unknown_matrix(answer[1].decode().split(":")[1])
         return [_job(view) for view in answer[1] if view[0]]
@@ -127,6 +121,7 @@ class Desk:
             jobs.append(job)
             payloads.append(b"" if "blob" in job else payload)
             warm = parent = name
+        self._state.recent.add(self._tenant, Earlier(name, task, matrices, len(payload)))
         rules = {"max_queue": self._limits.max_queue, "ttl": self._limits.job_ttl, **self._repeat(manner.repeat)}
         with self._state.notifier.watch(name) as bell:
             answer = await self._call("submit", *payloads, jobs=jobs, matrices=" ".join(matrices), **rules)
@@ -134,6 +129,13 @@ class Desk:
             if len(made) == 1 and made[0]["id"] == name:
                 return [await self._until_ended(made[0], bell, manner.wait)]
         return await self._awaited(made, manner.wait)
+
+    async def continue_from(self, job: str, submit: Callable[[Earlier], Awaitable[list[Job]]]) -> list[Job]:
+        """A remembered job spares a call to Redis. If it is refused, the stored one decides with which error."""
+        if known := self._state.recent.get(self._tenant, job):
+            with suppress(InvalidInput, NotFound, TooLarge):
+                return await submit(known)
+        return await submit(await self.earlier(job))
 
     async def _awaited(self, jobs: list[Job], seconds: float) -> list[Job]:
         if not seconds:
@@ -195,7 +197,8 @@ class Desk:
     async def earlier(self, job: str) -> Earlier:
         packed, matrices = await self._part(job, "task")
         data = await beside(len(packed) > INLINE_BYTES, codec.unpack, packed, "the job's problem")
-        return Earlier(job, Task.from_data(data), matrices.split(), len(packed))
+        self._state.recent.add(self._tenant, found := Earlier(job, Task.from_data(data), matrices.split(), len(packed)))
+        return found
 
     async def solution(self, job: str) -> StoredSolution:
         packed, _ = await self._part(job, "solution")

@@ -15,6 +15,7 @@ from proxserve.store.connection import AsyncConnection
 from proxserve_service.config import ServiceConfig
 from proxserve_service.ingest import Ingester
 from proxserve_service.notifier import Notifier
+from proxserve_service.recent import RecentJobs
 
 CHORES_EVERY = 1.0
 SCRATCH_SECONDS = 86400  # after which an upload's folder is a crash's leftover
@@ -24,7 +25,7 @@ class State:
     def __init__(self, config: ServiceConfig) -> None:
         self.config, self.queue = config, AsyncConnection(config.redis_url)
         self.blobs = open_blobs(config.blob_url, config.data)
-        self.notifier, self.ingester = Notifier(self.queue), Ingester()
+        self.notifier, self.ingester, self.recent = Notifier(self.queue), Ingester(), RecentJobs()
 
     async def check_format(self) -> None:
         check_version(int(await self.queue.call("open", version=FORMAT_VERSION)), "the queue's data")

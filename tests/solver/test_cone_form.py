@@ -106,7 +106,8 @@ def test_planted_solutions(device, kind, quadratic, options):
 @pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_newton_steps_alone_reach_the_tolerance(monkeypatch, kind, quadratic):
-    monkeypatch.setattr("proxserve.solver.engine._patience", lambda *_: 1)
+    monkeypatch.setattr("proxserve.solver.tuning.FEWEST_BEFORE_NEWTON", 1)
+    monkeypatch.setattr("proxserve.solver.tuning.CONE_NEWTON_AFTER", 0)
     for seed in range(4):
         A, P, problem, optimum = planted(KINDS[kind], quadratic, seed)
         result = solve(sp.csr_array(A), problem, Settings(rel_tol=1e-6, max_iter=2), P)

@@ -18,6 +18,7 @@ from proxserve.protocol.tasks import Task
 from proxserve.solver import Progress, Result, WarmStart
 from proxserve.solver.api import Solver
 from proxserve.solver.backend import Backend, choose_backend
+from proxserve.solver.cpu.threads import blas_threads
 from proxserve.solver.cuda.devices import find_devices
 from proxserve.solver.selfcheck import get_ready
 from proxserve.store import codec
@@ -76,15 +77,19 @@ class Runner:
             if reply[0] == b"job":
                 reply = self._work(reply[1].decode(), *reply[2:])
                 continue
-            (_, seconds, newest, gone), reply = reply, None
+            (_, seconds, newest, gone, known), reply = reply, None
+            if known < len(self._cache.holds()):
+                self._reported = None  # Redis forgets the cache of a worker whose lease ran out
             for key in gone:
                 self._cache.drop(key.decode())
-            try:
-                self._queue.wait_for_job(newest, float(seconds))
-            except Unavailable:
-                time.sleep(0.3)
-            if float(seconds) >= IDLE_SECONDS:
-                self._reported = None  # Redis forgets the cache of a worker whose lease ran out
+            if not self._stop_at:
+                try:
+                    reply = self._queue.call_on_job(
+                        newest, float(seconds), "claim", worker=self._name, **self._standing()
+                    )
+                except Unavailable:
+                    self._reported = None
+                    time.sleep(0.3)
 
     def _work(self, job: str, fields: list[Any], earlier: Any) -> Any:
         """Returns the next claim, if committing brought one."""
@@ -217,7 +222,8 @@ def main() -> int:
         signal.signal(signal.SIGTERM, runner.stop)
         print(runner.info, flush=True)
         log("worker ready", worker=name, device=backend.name)
-        runner.run()
+        with blas_threads(1):  # as each solve wants it
+            runner.run()
     except ProxserveError as error:
         log("worker cannot go on", logging.ERROR, worker=name, detail=str(error))
         return 1

@@ -25,13 +25,13 @@ _POOL = ThreadPoolExecutor(THREADS, thread_name_prefix="blas")
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
     with _ONE_SOLVE:
-        before = [library.get_num_threads() for library in _BLAS]
-        for library in _BLAS:
+        before = {library: threads for library in _BLAS if (threads := library.get_num_threads()) != count}
+        for library in before:
             library.set_num_threads(count)
         try:
             yield
         finally:
-            for library, threads in zip(_BLAS, before, strict=True):
+            for library, threads in before.items():
                 library.set_num_threads(threads)
 
 

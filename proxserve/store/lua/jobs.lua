@@ -67,6 +67,8 @@ function ops.submit()
   if field(ids[1], 'status') then return {'ok', views(ids)} end
   local earlier = repeated()
   if earlier then return earlier end
+  local start = a.jobs[1].warm
+  if start and not (owned(start) and field(start, 'status') == 'finished') then return {'no start', start} end
   if call('SCARD', 'ps:waiting') + #ids > a.max_queue then return {'full'} end
   for name in string.gmatch(a.matrices, '%S+') do
     if call('EXISTS', matrix_key(name)) == 0 then return {'no matrix', name} end

@@ -99,14 +99,14 @@ local function claim()
     if waits[matrices] == 0 or queued + waits[matrices] <= now then return assign(job, queued) end
     soonest = math.min(soonest, queued + waits[matrices] - now)
   end
-  local gone = {}
-  for _, matrices in ipairs(call('HKEYS', holds_key(a.worker))) do
+  local gone, held = {}, call('HKEYS', holds_key(a.worker))
+  for _, matrices in ipairs(held) do
     for name in string.gmatch(matrices, '%S+') do
       if call('EXISTS', matrix_key(name)) == 0 then gone[#gone + 1] = matrices end
     end
   end
   local newest = call('XREVRANGE', 'ps:queue', '+', '-', 'COUNT', 1)[1]
-  return {'wait', text(soonest), newest and newest[1] or '0', gone}
+  return {'wait', text(soonest), newest and newest[1] or '0', gone, #held}
 end
 
 -- A call from the solving process also shows that the worker lives.

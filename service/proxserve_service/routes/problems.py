@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Request, Response
@@ -14,7 +15,8 @@ from proxserve.protocol.tasks import Task, inline_matrix
 from proxserve.solver.arrays import check_quadratic
 from proxserve_service import examples
 from proxserve_service.bodies import limited
-from proxserve_service.desk import Earlier, Job, Manner, Repeat, beside
+from proxserve_service.desk import Job, Manner, Repeat, beside
+from proxserve_service.recent import Earlier
 from proxserve_service.replies import reply
 from proxserve_service.routes.common import Wait, desk_of, refusals, shelf_of, state_of
 
@@ -111,14 +113,15 @@ async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Ke
     """A new job: this job's problem with changes, warm-started from its solution."""
     desk = desk_of(request)
 
-    async def submit(changes: requests.Changes, manner: Manner) -> list[Job]:
-        parent = await desk.earlier(id)
+    async def submit(changes: requests.Changes, manner: Manner, parent: Earlier) -> list[Job]:
         manner = replace(manner, large=manner.large or parent.size > LARGE)
         return await desk.submit(
             [await beside(manner.large, parent.task.changed, changes)], parent.matrices, id, id, manner
         )
 
-    [job] = await _accept(request, parsing.CHANGES, idempotency_key, wait, submit)
+    [job] = await _accept(
+        request, parsing.CHANGES, idempotency_key, wait, lambda *given: desk.continue_from(id, partial(submit, *given))
+    )
     return _answer(job, job)
 
 
