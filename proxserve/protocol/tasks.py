@@ -45,6 +45,7 @@ class Task:
     settings: Settings
     shape: tuple[int, int]
     warm_start: WarmStart | None = None
+    trend: float = 0.0  # in a sweep: see `trend.py`
 
     @staticmethod
     def of(request: requests.GraphRequest | requests.ConeRequest, shape: tuple[int, int]) -> "Task":
@@ -96,7 +97,13 @@ class Task:
         else:
             problem["cones"] = vars(self.problem.cones)
         warm = self.warm_start and vars(self.warm_start)
-        return {"problem": problem, "settings": vars(self.settings), "shape": self.shape, "warm_start": warm}
+        return {
+            "problem": problem,
+            "settings": vars(self.settings),
+            "shape": self.shape,
+            "warm_start": warm,
+            "trend": self.trend,
+        }
 
     @staticmethod
     def from_data(data: dict[str, Any]) -> "Task":
@@ -110,7 +117,13 @@ class Task:
             sides = {side: [Term(**term) for term in fields[side]] for side in "fg"}
         warm = WarmStart(**data["warm_start"]) if data["warm_start"] else None
         rows, columns = data["shape"]
-        return Task(problem or GraphProblem(**fields | sides), Settings(**data["settings"]), (rows, columns), warm)
+        return Task(
+            problem or GraphProblem(**fields | sides),
+            Settings(**data["settings"]),
+            (rows, columns),
+            warm,
+            data.get("trend", 0.0),
+        )
 
 
 def _changed_terms(terms: list[Term], entries: list[requests.TermChange], size: int, side: str) -> list[Term]:

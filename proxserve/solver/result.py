@@ -1,9 +1,9 @@
 """What a solve starts from, reports as it goes, and returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from proxserve.solver.arrays import Floats, Ints, vector
+from proxserve.solver.arrays import Floats, Ints, first_unusable, vector
 from proxserve.solver.errors import InvalidInput
 
 Status = Literal["solved", "infeasible", "unbounded", "max_iter", "time_limit", "numerical_error"]
@@ -43,6 +43,17 @@ class WarmStart:
         if self.rows is not None and self.rows.size and not 0 <= self.rows.min() <= self.rows.max() < rows:
             raise InvalidInput("warm_start comes from a problem with more rows")
         return WarmStart(**vectors, rho=self.rho, rows=self.rows)
+
+    def beyond(self, earlier: "WarmStart", share: float) -> "WarmStart":
+        """This start, moved on by `share` of its change since `earlier`."""
+        pairs = {name: (getattr(self, name), getattr(earlier, name)) for name in ("x", "mu", "y", "nu", "s")}
+        moved = {
+            name: now + share * (now - then)
+            for name, (now, then) in pairs.items()
+            if then is not None and now is not None
+        }
+        usable = all(first_unusable(vector) is None for vector in moved.values())
+        return replace(self, **moved) if usable else self
 
 
 @dataclass(frozen=True)

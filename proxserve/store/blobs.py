@@ -68,12 +68,11 @@ class FolderBlobs:
             self.scratch.mkdir(exist_ok=True)
 
     def put(self, name: str, data: bytes) -> None:
-        with scratch_folder(self) as folder:
-            with (folder / "blob").open("wb") as file:
-                file.write(data)
-                file.flush()
-                os.fsync(file.fileno())
-            self.take_file(name, folder / "blob")
+        """In place: nothing refers to a name until it is written, and one that never is gets collected."""
+        with self._placing(name) as target, target.open("wb") as file:
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
 
     def get(self, name: str) -> bytes:
         with storage_errors():
@@ -83,10 +82,19 @@ class FolderBlobs:
                 raise Corrupt(f"blob {name} is missing from storage") from None
 
     def take_file(self, name: str, path: Path) -> None:
+        with self._placing(name) as target:
+            path.replace(target)
+
+    @contextmanager
+    def _placing(self, name: str) -> Iterator[Path]:
         target = self._root / name
         with storage_errors():
             target.parent.mkdir(exist_ok=True)
-            path.replace(target)
+            try:
+                yield target
+            except OSError:
+                target.unlink(missing_ok=True)  # on a full disk, do not wait for it to be collected
+                raise
             folder = os.open(target.parent, os.O_RDONLY)
             try:
                 os.fsync(folder)

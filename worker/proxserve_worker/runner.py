@@ -45,6 +45,7 @@ class Runner:
         self.info = json.dumps({"id": name, "device": backend.name, "cache_limit": self._cache.limit})
         self._stop_at: float | None = None
         self._last: tuple[str | None, WarmStart | None] = (None, None)  # the next job often starts from the last
+        self._before_last: WarmStart | None = None  # the solution that the last job started from
         self._reported: Any = None
 
     def stop(self, *_: object) -> None:
@@ -99,9 +100,12 @@ class Runner:
             began = time.perf_counter()
             task = Task.from_data(codec.unpack(inline or self._blobs.get(blob.decode()), "the job's problem"))
             start = self._warm_start(warm.decode(), earlier) if warm else task.warm_start
-            result = self._solve(matrices.decode(), task, start, mine)
+            before = self._start_of(warm.decode()) if task.trend else None
+            result = self._solve(
+                matrices.decode(), task, start.beyond(before, task.trend) if start and before else start, mine
+            )
             result.timings["setup"] = max(time.perf_counter() - began - result.timings["solve"], 0)
-            return self._commit(result, float(waited), mine)
+            return self._commit(result, start if warm else None, float(waited), mine)
         except Abandoned:
             self._call("hand_back", **mine)
             log("job abandoned", job=job, worker=self._name)
@@ -127,6 +131,12 @@ class Runner:
         except codec.Corrupt as error:
             log("warm start lost", logging.WARNING, job=job, detail=str(error))
             return None
+
+    def _start_of(self, job: str) -> WarmStart | None:
+        if job == self._last[0]:
+            return self._before_last
+        found = self._call("start_of", id=job)
+        return found and self._warm_start(found[0].decode(), found[1])
 
     def _solve(self, key: str, task: Task, start: WarmStart | None, mine: dict[str, Any]) -> Result:
         def monitor(progress: Progress) -> None:
@@ -175,12 +185,12 @@ class Runner:
         self._cache.add(key, entry := Entry(solver, size, time.perf_counter() - began))
         return entry
 
-    def _commit(self, result: Result, waited: float, mine: dict[str, Any]) -> Any:
+    def _commit(self, result: Result, start: WarmStart | None, waited: float, mine: dict[str, Any]) -> Any:
         solution, blob = pack_solution(result), None
         if len(solution) > INLINE_BYTES:
             self._call("reserve", blob=(blob := new_name("solutions")))
             self._blobs.put(blob, solution)
-        self._last = (mine["id"], result.warm_start())
+        self._last, self._before_last = (mine["id"], result.warm_start()), start
         accepted, following = self._call(
             "finish",
             b"" if blob else solution,

@@ -116,6 +116,12 @@ function ops.claim()
   return claim()
 end
 
+-- The job that this one started from, and its solution.
+function ops.start_of()
+  local warm = field(a.id, 'warm')
+  return warm and {warm, call('HMGET', job_key(warm), 'solution', 'solution_blob')}
+end
+
 function ops.progress()
   if not is_mine() then return 'lost' end
   call('HSET', job_key(a.id), 'progress', a.progress)

@@ -12,6 +12,7 @@ from pydantic import TypeAdapter
 from proxserve.errors import InvalidInput, NotFound, TooLarge
 from proxserve.protocol import parsing, replies, requests
 from proxserve.protocol.tasks import Task, inline_matrix
+from proxserve.protocol.trend import trend
 from proxserve.solver.arrays import check_quadratic
 from proxserve_service import examples
 from proxserve_service.bodies import limited
@@ -132,6 +133,8 @@ def _chain(parent: Earlier, steps: list[requests.Changes]) -> list[Task]:
             tasks.append(tasks[-1].changed(changes))
         except InvalidInput as error:
             raise InvalidInput(f"steps[{number}].{error}") from None
+        if number:
+            tasks[-1] = replace(tasks[-1], trend=trend(*(task.problem for task in tasks[-3:])))
     return tasks[1:]
 
 
