@@ -1,6 +1,7 @@
 """Prints Markdown tables. A wrong answer stops the run."""
 
 import argparse
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -20,12 +21,13 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
-    parser.add_argument("--limit", type=float, default=120, help="seconds for each try of each peer")
+    parser.add_argument("--limit", type=float, default=10, help="the least seconds that a peer gets for each try")
     parser.add_argument("--plot", type=Path, help="where to write the classes' plot")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)}")
     get_ready()
+    gc.freeze()  # as in a worker
     blas = {library.get("architecture") for library in threadpool_info() if library["user_api"] == "blas"}
     print(
         f"{os.cpu_count()} cores, OpenBLAS kernel {', '.join(map(str, blas))}, OPENBLAS_CORETYPE "

@@ -1,13 +1,15 @@
 """The nine classes beside the peers, at equal true accuracy, set-up included."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from benchmarks import costs
-from benchmarks.peers import PEERS, Timing, applies, time_peer
+from benchmarks.kernels import median_seconds
+from benchmarks.peers import PATIENCE, PEERS, TOLERANCES, Timing, applies, time_peer
 from benchmarks.problems import CLASSES, random_class
 from proxserve import Problem
 
@@ -16,36 +18,41 @@ Table = dict[str, dict[str, Timing]]
 
 
 def _timed(problem: Problem, device: str, tolerance: float) -> tuple[float, Any]:
-    time.sleep(0.1)  # the checker's BLAS threads stop spinning
+    solve = partial(problem.solve, device, rel_tol=tolerance, abs_tol=tolerance / 10)
+    time.sleep(0.2)  # the checker's BLAS threads stop spinning
     began = time.perf_counter()
-    result = problem.solve(device, rel_tol=tolerance, abs_tol=tolerance / 10)
+    result = solve()
+    seconds = time.perf_counter() - began
     assert result.status == "solved", result.status
-    return time.perf_counter() - began, result
+    return median_seconds(solve, 3) if seconds < 1 else seconds, result
 
 
 def measure(long: int, short: int, device: str, peers: list[str], limit: float) -> Table:
     print(f"\n## Nine classes, {long} by {short}: seconds to a true error of {TARGET}\n")
-    print(f"| class | proxserve | {' | '.join(PEERS)} | error | proxserve at 1e-6 | optimality |\n|{' --- |' * 10}")
+    print(f"| class | proxserve | {' | '.join(PEERS)} | at rel_tol 1e-3 | at 1e-6 | optimality |\n|{' --- |' * 10}")
     table: Table = {}
+    asked = []
     for name in CLASSES:
         problem = random_class(name, long, short)
         tight_seconds, tight = _timed(problem, device, 1e-6)
         optimum, off = costs.objective(problem, tight.x)[0], costs.optimality(problem, tight.x, tight.nu)
         assert off <= 1e-4, f"{name}: the reference misses the optimality conditions by {off}"
-        runs = [_timed(problem, device, TARGET) for _ in range(3 if tight_seconds < 1 else 1)]
-        error = costs.error(problem, runs[0][1].x, optimum)
-        assert error <= TARGET, f"{name}: solved, but {error} off"
-        table[name] = row = {"proxserve": Timing(float(np.median([seconds for seconds, _ in runs])), True)}
+        right = []
+        for tolerance in (tolerance for tolerance in TOLERANCES if tolerance >= TARGET):
+            seconds, result = _timed(problem, device, tolerance)
+            error = costs.error(problem, result.x, optimum)
+            assert error <= 2 * tolerance, f"{name}: solved to {tolerance}, but {error} off"
+            right += [seconds] * bool(error <= TARGET)
+        asked.append(seconds)
+        ours = right[0] if right else _timed(problem, device, TARGET / 10)[0]
+        table[name] = row = {"proxserve": Timing(ours, True)}
         for peer in peers:
-            if applies(peer, name):  # the baseline's time is wanted in full
-                row[peer] = time_peer(peer, problem, optimum, TARGET, limit * (4 if peer == "numpy" else 1))
-        cells = [
-            name,
-            *(str(row.get(who, "")) for who in ("proxserve", *PEERS)),
-            f"{error:.0e}",
-            f"{tight_seconds:.3g}",
-        ]
-        print(f"| {' | '.join(cells)} | {off:.0e} |", flush=True)
+            if applies(peer, name):
+                row[peer] = time_peer(peer, problem, optimum, TARGET, max(limit, PATIENCE[peer] * ours))
+        cells = [name, *(str(row.get(who, "")) for who in ("proxserve", *PEERS)), f"{seconds:.3g}"]
+        print(f"| {' | '.join(cells)} | {tight_seconds:.3g} | {off:.0e} |", flush=True)
+    longer = np.exp(np.mean(np.log(asked) - np.log([row["proxserve"].seconds for row in table.values()])))
+    print(f"\nproxserve at rel_tol 1e-3: {longer:.2f} times our time in the geometric mean")
     for peer in peers:
         rows = [row for row in table.values() if peer in row]
         ratios = np.array([row[peer].seconds / row["proxserve"].seconds for row in rows])

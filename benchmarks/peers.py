@@ -5,15 +5,19 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from benchmarks import baseline, costs
+from benchmarks.kernels import median_seconds
 from proxserve import Problem
 
 PEERS = ("numpy", "scs", "osqp", "clarabel", "sklearn")
+# A peer is stopped once it has taken this many times as long as we did, which is well past what is claimed of it.
+PATIENCE = {"numpy": 20, "scs": 36, "osqp": 3, "clarabel": 3, "sklearn": 10}
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 Run = Callable[[float], Any]  # from a tolerance to x
 
@@ -27,7 +31,9 @@ class Timing:
         return f"{'' if self.finished else '>'}{self.seconds:.3g}"
 
 
-def _cvxpy_data(problem: Problem, solver: str) -> tuple[Any, Any, Callable[[Any], Any]]:
+def _cone_program(problem: Problem) -> tuple[dict[str, Any], Any, slice]:
+    """CVXPY's P, A, b and c, its cones, and where x is. It takes minutes over a large matrix, so it is given y for A x,
+    which is put back afterwards."""
     import cvxpy as cp
 
     atoms = {
@@ -38,29 +44,59 @@ def _cvxpy_data(problem: Problem, solver: str) -> tuple[Any, Any, Callable[[Any]
         "logistic": cp.logistic,
         "neg_entr": lambda u: -cp.entr(u),
     }
-    x, total, constraints = cp.Variable(problem.matrix.shape[1]), 0, []
-    for terms, rows in ((problem.f, lambda at: problem.matrix[at].astype(float) @ x), (problem.g, lambda at: x[at])):
+    y, x = map(cp.Variable, problem.matrix.shape)
+    total, constraints = 0 * cp.sum(x), []
+    for terms, vector in ((problem.f, y), (problem.g, x)):
         for h, at, a, b, c, d, e in costs.parts(terms):
-            inner = (cp.multiply(a, rows(at)) if a.ndim or a != 1 else rows(at)) - b
+            inner = (cp.multiply(a, vector[at]) if a.ndim or a != 1 else vector[at]) - b
             total += cp.sum(cp.multiply(c, atoms[h](inner))) if h in atoms else 0
-            total += cp.sum(cp.multiply(d, rows(at))) if d.any() else 0
-            total += cp.sum(cp.multiply(e / 2, cp.square(rows(at)))) if e.any() else 0
+            total += cp.sum(cp.multiply(d, vector[at])) if d.any() else 0
+            total += cp.sum(cp.multiply(e / 2, cp.square(vector[at]))) if e.any() else 0
             constraints += {"ind_eq0": [inner == 0], "ind_le0": [inner <= 0], "ind_ge0": [inner >= 0]}.get(h, [])
-    model = cp.Problem(cp.Minimize(total), constraints)
-    data, chain, inverse = model.get_problem_data(solver)
-    return model, (data, chain), lambda raw: chain.invert(raw, inverse).primal_vars[x.id]
+    data = cp.Problem(cp.Minimize(total), constraints).get_problem_data(cp.SCS)[0]
+    first, count = data["param_prob"].var_id_to_col, len(data["c"])
+    P, ys = sp.csc_array(data.get("P", (count, count))), first[y.id] + np.arange(y.size)
+    assert not P[:, ys].nnz
+    kept, start = np.delete(np.arange(count), ys), first[x.id] - y.size * (first[y.id] < first[x.id])
+    matrix, c, at = sp.csc_array(data["A"]), data["c"][kept], slice(start, start + x.size)
+    through, rest = matrix[:, ys] @ sp.csc_array(problem.matrix, dtype=float), matrix[:, kept]
+    c[at] += costs.product(problem.matrix, data["c"][ys], transposed=True)
+    A = sp.hstack([rest[:, : at.start], rest[:, at] + through, rest[:, at.stop :]], "csc")
+    A.sort_indices()
+    return (
+        {"P": sp.csc_matrix(sp.triu(P[kept][:, kept])), "A": sp.csc_matrix(A), "b": data["b"], "c": c},
+        data["dims"],
+        at,
+    )
 
 
 def _modelled(problem: Problem, peer: str) -> Run:
-    """CVXPY builds the peer's input, off the clock."""
-    model, (data, chain), read = _cvxpy_data(problem, peer.upper())
+    """The peer's input is built off the clock. Its settings are its own defaults, but for the tolerances."""
+    import clarabel
+    import osqp
+    import scs
 
-    def run(tolerance: float) -> Any:
-        names = ("tol_gap_abs", "tol_gap_rel", "tol_feas") if peer == "clarabel" else ("eps_abs", "eps_rel")
-        options = dict.fromkeys(names, tolerance) | ({"max_iter": 10**6, "polishing": False} if peer == "osqp" else {})
-        return read(chain.solve_via_data(model, data, warm_start=False, solver_opts=options))
+    data, cones, at = _cone_program(problem)
+    P, A, b, c = data.values()
 
-    return run
+    def with_scs(tolerance: float) -> Any:
+        sizes = {"z": cones.zero, "l": cones.nonneg, "ep": cones.exp}
+        return scs.solve(data, sizes, eps_abs=tolerance, eps_rel=tolerance, verbose=False)["x"][at]
+
+    def with_osqp(tolerance: float) -> Any:
+        solver, lower = osqp.OSQP(), np.where(np.arange(len(b)) < cones.zero, b, -np.inf)
+        solver.setup(P, c, A, lower, b, eps_abs=tolerance, eps_rel=tolerance, max_iter=10**6, verbose=False)
+        return solver.solve().x[at]
+
+    def with_clarabel(tolerance: float) -> Any:
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        kinds = [clarabel.ZeroConeT(cones.zero), clarabel.NonnegativeConeT(cones.nonneg)]
+        kinds += [clarabel.ExponentialConeT()] * cones.exp
+        return clarabel.DefaultSolver(P, c, A, b, kinds, settings).solve().x[at]
+
+    return {"scs": with_scs, "osqp": with_osqp, "clarabel": with_clarabel}[peer]
 
 
 def _sklearn(problem: Problem) -> Run:
@@ -97,7 +133,9 @@ def _try_tolerances(peer: str, problem: Problem, optimum: float, target: float, 
         began = time.perf_counter()
         x = run(tolerance)
         seconds = time.perf_counter() - began
-        pipe.send((seconds, costs.error(problem, x, optimum) <= target))
+        if (right := costs.error(problem, x, optimum) <= target) and seconds < 1:
+            seconds = median_seconds(partial(run, tolerance), 3)
+        pipe.send((seconds, right))
 
 
 def time_peer(peer: str, problem: Problem, optimum: float, target: float, limit: float) -> Timing:

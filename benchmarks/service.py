@@ -1,13 +1,17 @@
 """What is measured through HTTP, against a `proxserve serve` of the benchmark's own."""
 
+import json
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
+from http.client import HTTPConnection
 from typing import Any
+from urllib.parse import urlsplit
 
 import httpx
 import numpy as np
@@ -18,6 +22,8 @@ from benchmarks.kernels import median_seconds, one_pass
 from benchmarks.problems import pdos_portfolio, random_class
 from proxserve import Client, Problem, builders
 from proxserve.client.phantom import phantom
+
+ROUNDS = 4
 
 
 @contextmanager
@@ -89,8 +95,13 @@ def sweeps(url: str) -> None:
         stored = client.upload(steps[0][0].matrix)
         problems = [replace(problem, matrix=stored) for problem, _ in steps]
         first = client.solve(problems[0])
-        cold_seconds, cold = _timed(lambda problems=problems: [client.solve(problem) for problem in problems])
-        warm_seconds, warm = _timed(first.sweep, [changes for _, changes in steps])
+        rounds = []
+        for part in range(ROUNDS):  # in turns, since a shared machine's speed drifts
+            warm_seconds, warm = _timed(first.sweep, [changes for _, changes in steps])
+            cold_seconds, some = _timed(list, map(client.solve, problems[part::ROUNDS]))
+            rounds.append((warm_seconds, cold_seconds, some))
+        warm_seconds, cold_seconds = np.mean([one[0] for one in rounds]), sum(one[1] for one in rounds)
+        cold = [result for one in rounds for result in one[2]]
         assert all(result.solved for result in (*cold, *warm))
         for (problem, _), result in list(zip(steps, warm, strict=True))[:: len(steps) // 20]:
             assert _error(problem, result.x) <= 2e-3
@@ -110,21 +121,26 @@ def _error(problem: Problem, x: Any) -> float:
 
 
 def overhead(url: str) -> None:
+    print("\n## A tiny re-solve, in ms\n\n| client | /healthz | new weight | from its own solution |\n|" + " --- |" * 4)
     first = Client(url).solve(builders.lasso([[1, 0], [1, 1], [0, 2]], [1, 2, 2], 0.1))
-    with httpx.Client(base_url=url, trust_env=False) as http:
+    path, optimum = f"/jobs/{first.id}/resolve?wait=5", first.resolve(penalty={"c": 0.12}, settings={"rel_tol": 1e-9})
+    with httpx.Client(base_url=url, trust_env=False) as rich, closing(HTTPConnection(urlsplit(url).netloc)) as plain:
 
-        def resolve(weight: float) -> Any:
-            return http.post(f"/jobs/{first.id}/resolve?wait=5", json={"g": [{"name": "penalty", "c": weight}]}).json()[
-                "result"
-            ]
+        def with_plain(method: str, path: str, body: str | None = None) -> Any:
+            plain.request(method, path, body and body.encode())
+            return json.load(plain.getresponse())
 
-        print(
-            f"\n## Overhead\n\nA tiny re-solve with a new weight: "
-            f"{1e3 * median_seconds(lambda: resolve(0.12), 301):.1f} ms. "
-            f"From its own solution: {1e3 * median_seconds(lambda: resolve(0.1), 301):.1f} ms, "
-            f"{resolve(0.1)['iterations']} iterations.",
-            flush=True,
-        )
+        def with_httpx(method: str, path: str, body: str | None = None) -> Any:
+            return rich.request(method, path, content=body).json()
+
+        for name, send in (("http.client", with_plain), ("httpx", with_httpx)):
+            new, same = (
+                partial(send, "POST", path, json.dumps({"g": [{"name": "penalty", "c": c}]})) for c in (0.12, 0.1)
+            )
+            assert same()["result"]["iterations"] == 0
+            assert abs(new()["result"]["objective"] / optimum.objective - 1) < 2e-3
+            cells = [f"{1e3 * median_seconds(work, 501):.1f}" for work in (partial(send, "GET", "/healthz"), new, same)]
+            print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def scale(device: str) -> None:

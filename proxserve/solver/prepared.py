@@ -67,7 +67,7 @@ class Prepared:
         self.P: Operator | None = None if P is None else backend.operator(P)
         B = model.A.scaled(d, e, recipe.precision, transposed=self.wide, dense=dense)
         self.B: Operator = backend.operator(B)  # the scaled matrix, transposed if `wide`
-        host = HostMatrix(B)
+        host = self.B if isinstance(self.B, HostMatrix) else HostMatrix(B)
         self.gram_flops = host.gram_flops()
         self.pass_seconds = (host.nbytes * (2 if host.sparse else 1)) / CPU.speed  # on the host, whatever the device
         self.projection: Projection

@@ -11,7 +11,7 @@ from proxserve.solver.api import Solver
 from proxserve.solver.backend import Backend
 from proxserve.solver.cpu import products
 from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.cpu.jit import KERNELS
+from proxserve.solver.cpu.jit import KERNELS, sole_compiler
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.errors import DeviceError
 from proxserve.solver.kernels import separable
@@ -99,8 +99,9 @@ def _compile_the_rest() -> None:
 
 def get_ready(backend: Backend = CPU) -> None:
     """Load or compile every kernel, and check a GPU against the CPU."""
-    _compile_the_rest()
-    _compile_matrix_kernels("float64")
-    _compile_matrix_kernels("float32")
+    with sole_compiler():
+        _compile_the_rest()
+        _compile_matrix_kernels("float64")
+        _compile_matrix_kernels("float32")
     if backend is not CPU:
         compare_with_cpu(backend)

@@ -1,9 +1,10 @@
 """Compiling with numba: the options, the cache folder, and the portable code."""
 
+import fcntl
 import hashlib
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -45,6 +46,16 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
         return dispatcher
 
     return decorate
+
+
+@contextmanager
+def sole_compiler() -> Iterator[None]:
+    """numba's cache is not safe for two writers, and a process that waits here then finds the kernels ready."""
+    with ExitStack() as held:
+        with suppress(OSError):  # nowhere to write, so nothing to share
+            Path(_CACHE_FOLDER).mkdir(parents=True, exist_ok=True)
+            fcntl.flock(held.enter_context(Path(_CACHE_FOLDER, "lock").open("a")), fcntl.LOCK_EX)
+        yield
 
 
 def helper(**options: Any) -> Callable[[portable.Function], portable.Function]:

@@ -55,8 +55,7 @@ class _Lanes:
             value = self.builder.load(address, align=1)
         else:
             value = self._call("llvm.masked.load", vector, vector, [address, _I32(1), self.mask, vector(None)])
-        convert = self.builder.sitofp if isinstance(element, ir.IntType) else self.builder.fpext
-        return value if element == wanted else convert(value, ir.VectorType(wanted, self.width))
+        return value if element == wanted else self.builder.fpext(value, ir.VectorType(wanted, self.width))
 
     def store(self, value: Any, data: Any, at: Any) -> None:
         vector, address = self._address(data, at, value.type.element)
