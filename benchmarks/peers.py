@@ -116,6 +116,12 @@ def _sklearn(problem: Problem) -> Run:
     return run
 
 
+def runner(peer: str, problem: Problem) -> Run:
+    if peer == "numpy":
+        return partial(baseline.solve, problem)
+    return _sklearn(problem) if peer == "sklearn" else _modelled(problem, peer)
+
+
 def applies(peer: str, name: str) -> bool:
     if peer == "sklearn":
         return name in ("lasso", "logistic", "svm")
@@ -124,10 +130,7 @@ def applies(peer: str, name: str) -> bool:
 
 def _try_tolerances(peer: str, problem: Problem, optimum: float, target: float, pipe: Any) -> None:
     warnings.simplefilter("ignore")
-    if peer == "numpy":
-        run: Run = lambda tolerance: baseline.solve(problem, tolerance)  # noqa: E731
-    else:
-        run = _sklearn(problem) if peer == "sklearn" else _modelled(problem, peer)
+    run = runner(peer, problem)
     for tolerance in TOLERANCES:
         pipe.send("begun")
         began = time.perf_counter()

@@ -13,7 +13,7 @@ from proxserve.formats import libsvm, programs
 from proxserve.formats.matlab import is_hdf5, is_matlab
 from proxserve.formats.matrices import gunzipped, head_of, read_matrix, reading
 from proxserve.formats.options import ReadOptions
-from proxserve.formats.text import numbered_lines
+from proxserve.formats.text import Lines, numbered_lines
 from proxserve.protocol import parsing, requests
 from proxserve.protocol.tasks import inline_matrix
 
@@ -84,7 +84,7 @@ def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Load
     return Loaded(Problem(**program.fields), program.sign, program.dual, [program.note] if program.note else [])
 
 
-def _begins_like_sdpa(lines: list[tuple[int, str]]) -> bool:
+def _begins_like_sdpa(lines: Lines) -> bool:
     rows = [text.split() for _, text in lines if text.lstrip()[0] not in '"*']
     return len(rows) > 4 and rows[0][0].isdigit() and rows[1][0].isdigit() and len(rows[0]) != 5 == len(rows[-1])
 

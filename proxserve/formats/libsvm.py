@@ -7,10 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.errors import InvalidInput
-from proxserve.formats.text import finite_number, whole_number
+from proxserve.formats.text import Lines, finite_number, whole_number
 from proxserve.limits import Limits
-
-Lines = list[tuple[int, str]]
 
 
 def is_libsvm(lines: Lines) -> bool:

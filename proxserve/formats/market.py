@@ -9,9 +9,8 @@ import scipy.sparse as sp
 from proxserve.errors import InvalidInput
 from proxserve.formats.content import Content
 from proxserve.formats.options import ReadOptions
-from proxserve.formats.text import finite_number, whole_number
+from proxserve.formats.text import Lines, finite_number, whole_number
 
-Lines = list[tuple[int, str]]
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 

@@ -12,10 +12,9 @@ import scipy.sparse as sp
 
 from proxserve.errors import InvalidInput
 from proxserve.formats.matlab import native
-from proxserve.formats.text import finite_number, whole_number
+from proxserve.formats.text import Lines, finite_number, whole_number
 from proxserve.limits import Limits
 
-Lines = list[tuple[int, str]]
 NO_BOUND = 1e19  # files write 1e20 for none, some after rounding it to single precision
 
 

@@ -11,9 +11,8 @@ from proxserve.errors import InvalidInput
 from proxserve.formats.content import Content
 from proxserve.formats.numerals import decimal_mark, is_label, looks_numeric, plain
 from proxserve.formats.options import ReadOptions
-from proxserve.formats.text import finite_number
+from proxserve.formats.text import Lines, finite_number
 
-Lines = list[tuple[int, str]]
 _COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
 _INDEX_NAME = re.compile(r"(unnamed: 0|#|no\.?|nr\.?|(\w+[ _])?(id|idx|index)|rows?|voxel)?", re.IGNORECASE)
 

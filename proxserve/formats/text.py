@@ -6,6 +6,8 @@ import re
 
 from proxserve.errors import InvalidInput
 
+Lines = list[tuple[int, str]]  # each with its number
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -35,7 +37,7 @@ def decode(data: bytes) -> str:
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 
-def numbered_lines(data: bytes) -> list[tuple[int, str]]:
+def numbered_lines(data: bytes) -> Lines:
     """The lines that are not blank, each with its number from 1."""
     lines = re.sub("\r\r?\n?", "\n", decode(data)).split("\n")
     return [(number, line) for number, line in enumerate(lines, 1) if line and not line.isspace()]

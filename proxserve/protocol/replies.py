@@ -36,7 +36,9 @@ class JobResult(BaseModel):
     dual_residual: float | None
     gap: float | None
     factorization: Literal["computed", "cached"] = Field(description="Of the projection that the solve began with.")
-    refactorizations: int = Field(description="Later ones, for a new working set or, with a P, a new rho.")
+    refactorizations: int = Field(
+        description="Later ones, for new penalties, a new working set or, with a P, a new rho."
+    )
     warm_started: bool
     device: str
     projector: str

@@ -23,7 +23,7 @@ import numpy as np
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backend import Backend, Vector
 from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.kernels import residuals
+from proxserve.solver.kernels import iteration, residuals
 from proxserve.solver.kernels.separable import WIDTH, D
 from proxserve.solver.model import Model, Point
 from proxserve.solver.settings import Settings
@@ -78,7 +78,8 @@ class Judge:
         self._row_sums = backend.partial_sums(m, residuals.ROW_SUMS)
         self._column_sums = backend.partial_sums(n, residuals.COLUMN_SUMS)
         self._fall = backend.partial_sums(n, 1)
-        self._reach = backend.upload(np.full(n, REACH))
+        self._reach = backend.zeros(n)
+        backend.launch(iteration.fill, n, REACH, self._reach)
         self._primal_floor = min(settings.floor, DATA_FLOOR * sizes.primal or 1)
         self._dual_floor = min(settings.floor, DATA_FLOOR * sizes.dual or 1)
 

@@ -59,6 +59,24 @@ def test_a_sweep_is_a_chain(service):
     )
 
 
+@pytest.mark.parametrize("sweeps", [1, 2], ids=["alone", "in turns"])
+def test_a_sweep_follows_a_straight_path_without_iterating(service, sweeps):
+    first, weights = service.submit(LASSO | {"settings": {"rel_tol": 1e-12}}, wait=30), [0.9, 0.8, 0.6, 0.7, 0.65]
+    steps = [{"g": [{"name": "penalty", "c": c}]} for c in weights]
+    steps[2]["settings"] = {"rel_tol": 1e-6}
+    service.submit(slow_problem(0.3))  # so that the sweeps are all queued before the first begins
+    for jobs in [service.submit({"steps": steps}, f"/jobs/{first['id']}/sweep")["jobs"] for _ in range(sweeps)]:
+        assert [service.ended(job)["result"]["iterations"] for job in jobs][2:] == [0, 0, 0]
+        assert np.array([service.x(job) for job in jobs]) == pytest.approx(np.array([[3 - c, c - 2] for c in weights]))
+
+
+def test_a_deleted_job_cannot_be_re_solved_though_the_front_end_remembers_it(service, http):
+    first = service.submit(LASSO, wait=30)
+    http.delete(f"/jobs/{first['id']}").raise_for_status()
+    for changes in ({}, {"g": [{"name": "no such term"}]}):
+        assert http.post(f"/jobs/{first['id']}/resolve", json=changes).status_code == 404
+
+
 def test_cancel_keeps_the_cache_and_ends_the_rest_of_a_sweep(service, http):
     first = service.submit(slow_problem(0.05), wait=30)
     assert first["result"]["status"] == "time_limit"

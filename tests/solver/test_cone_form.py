@@ -114,6 +114,14 @@ def test_newton_steps_alone_reach_the_tolerance(monkeypatch, kind, quadratic):
         assert_optimal(result, A, P, problem, optimum, 1e-6)
 
 
+def test_a_small_change_of_c_is_a_short_re_solve(device):
+    near, far = (pdos_portfolio(10, 100, aversion) for aversion in (10, 10.1))
+    solver, second = Solver(near.matrix, device=device), ConeProblem(far.b, far.c, far.cones)
+    warm = solver.solve(second, warm_start=solver.solve(ConeProblem(near.b, near.c, near.cones)))
+    cold = solver.solve(second)
+    assert warm.objective == pytest.approx(cold.objective, rel=2e-3) and warm.iterations < cold.iterations / 3
+
+
 @pytest.mark.parametrize("problem", [pdos_portfolio(10, 100), pdos_lasso(40, 300)], ids=["portfolio", "lasso"])
 def test_the_pdos_families_match_clarabel(problem):
     cones = [

@@ -47,7 +47,8 @@ def test_every_shape_format_precision_and_projector(device, shape, density, prec
 
 @pytest.mark.parametrize("shape", [(2003, 131), (131, 2003)])
 @pytest.mark.parametrize("density", [1, 0.15])
-def test_the_threaded_kernel_takes_the_same_steps_as_the_plain_loop(stand_in, shape, density):
+def test_the_threaded_kernel_takes_the_same_steps_as_the_plain_loop(monkeypatch, stand_in, shape, density):
+    monkeypatch.setattr("proxserve.solver.tuning.SHORTEST_WEIGHTING", 100)  # the plain loop has one rho
     rng = np.random.default_rng(0)
     A = rng.standard_normal(shape) * (rng.random(shape) < density)
     terms = [
@@ -69,6 +70,25 @@ def test_solved_is_never_said_of_a_wrong_answer(spread, tolerance):
     for seed in range(80):
         A, f, g, optimum = truth.planted(seed, spread)
         assert_right(solve(A, GraphProblem(f, g), Settings(rel_tol=tolerance)), A, f, g, optimum, tolerance)
+
+
+@pytest.mark.parametrize("padding", [0, 300])
+@pytest.mark.parametrize("seed", [48, 516, 522, 597])
+def test_a_weakly_pulled_variable_far_from_its_end_is_not_solved(seed, padding):
+    """Small residuals hide these, alone or beside many easy variables."""
+    A, f, g, optimum = truth.planted(seed, 3)
+    m, n = A.shape
+    if padding:
+        A = sp.block_diag([A, sp.eye_array(padding)], "csr")
+        f = [*f, {"h": "square", "b": 1.0, "indices": m + np.arange(padding)}]
+        g = [*g, {"h": "zero", "indices": n + np.arange(padding)}]
+    assert_right(solve(A, GraphProblem(f, g)), A, f, g, optimum, 1e-3)
+
+
+def test_costs_that_cancel_but_for_rounding_are_not_unbounded():
+    A, g = [[0.1, 0], [0.2, 0], [0, 1]], Term("zero", d=[-0.3, 0])
+    result = solve(A, GraphProblem([Term("identity", range=(0, 2)), Term("abs", b=2, range=(2, 3))], g))
+    assert result.status == "solved" and result.x[1] == pytest.approx(2, abs=1e-3)
 
 
 @pytest.mark.parametrize("stop", ["residual", "gap"])

@@ -49,7 +49,7 @@ class TriangularInverse:
 
     @property
     def nbytes(self) -> int:
-        return int(self._W.nbytes) * (1 if self.gram is None else 2)
+        return int(self._W.nbytes) * (1 if self.gram is None else 3)  # with the reweighted one
 
     def solve(self) -> Reals:
         """Rows that add up to the solution for `rhs`."""

@@ -5,6 +5,7 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -48,16 +49,6 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-@contextmanager
-def sole_compiler() -> Iterator[None]:
-    """numba's cache is not safe for two writers, and a process that waits here then finds the kernels ready."""
-    with ExitStack() as held:
-        with suppress(OSError):  # nowhere to write, so nothing to share
-            Path(_CACHE_FOLDER).mkdir(parents=True, exist_ok=True)
-            fcntl.flock(held.enter_context(Path(_CACHE_FOLDER, "lock").open("a")), fcntl.LOCK_EX)
-        yield
-
-
 def helper(**options: Any) -> Callable[[portable.Function], portable.Function]:
     """For functions that only compiled code calls. Without reference counts, passing them arrays is free."""
     return register_jitable(_nrt=False, error_model="numpy", **options)
@@ -76,6 +67,21 @@ def on_compile(notify: Callable[[], None]) -> Iterator[None]:
 
     with event.install_listener("numba:compile", Listener()):
         yield
+
+
+@contextmanager
+def sole_compiler() -> Iterator[None]:
+    """numba's cache is not safe for two writers. A process that must compile waits for any other that does, and then
+    finds most kernels ready."""
+    with ExitStack() as held:
+
+        @cache
+        def lock() -> None:
+            with suppress(OSError):  # nowhere to write, so nothing to share
+                fcntl.flock(held.enter_context(Path(_CACHE_FOLDER, "lock").open("a")), fcntl.LOCK_EX)
+
+        with on_compile(lock):
+            yield
 
 
 def _register_switch(chooser: Callable[..., float], cases: dict[int, Callable[..., float]]) -> None:
