@@ -108,7 +108,8 @@ class Splitting:
                     return proof
                 rounded = self._rounds and verdict.primal < ROUNDING and verdict.score > 0.8 * forecast.best
                 setbacks, remaining = setbacks + 1 if rounded else 0, forecast.remaining(self._steps, verdict.score)
-                if rival and (setbacks >= 2 or (self._steps > tuning.FORECAST_AFTER * rival and remaining > rival)):
+                tried = self._steps >= max(tuning.FORECAST_AFTER * (rival or 0), tuning.FEWEST_BEFORE_NEWTON)
+                if rival and (setbacks >= 2 or (tried and tuning.FORECAST_SHORTFALL * remaining > rival)):
                     return self._outcome("max_iter")
                 steering.consider(verdict, remaining)
             try:

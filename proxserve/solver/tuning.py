@@ -51,8 +51,9 @@ HEAVY_ROWS, HEAVY_SHARE = 2, 0.2  # rows that get weights of their own: for each
 # Newton steps begin once splitting has used this share of their estimated time. Graph problems are mostly well
 # scaled, so splitting gets longer there.
 NEWTON_AFTER = 1.5
-CONE_NEWTON_AFTER = 0.15
-FORECAST_AFTER = 0.25  # from this share on, they also begin if splitting is forecast to take longer
+CONE_NEWTON_AFTER = 0.6
+FORECAST_AFTER = 0.15  # from this share on, they also begin if splitting is forecast to take longer
+FORECAST_SHORTFALL = 2.5  # how much too hopeful forecasts are, where splitting crawls
 FEWEST_BEFORE_NEWTON = 50  # iterations
 NEWTON_STEPS = 20  # typical
 LONGEST_NEWTON = 3600.0  # seconds
