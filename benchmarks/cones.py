@@ -51,7 +51,7 @@ def measure(device: str, limit: float) -> None:
         ours = time.perf_counter() - began
         assert result.status == "solved" and cone_error(problem, result.x, optimum) <= 2 * TARGET
         for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
-            theirs, x = solve_with_scs(problem, tolerance, limit)
-            if (right := cone_error(problem, x, optimum) <= TARGET) or theirs >= limit:
+            theirs, x = solve_with_scs(problem, tolerance, allowed := max(limit, 1.5 * ours))
+            if (right := cone_error(problem, x, optimum) <= TARGET) or theirs >= allowed:
                 break
         print(f"| {name} | {ours:.3g} | {'' if right else '>'}{theirs:.3g} |", flush=True)

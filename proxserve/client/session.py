@@ -124,7 +124,7 @@ class Client:
         with self._cancelling(jobs):
             self._follow(jobs[-1])
         latest = {}
-        for listed in self.jobs(page=1000):  # a page at a time is far quicker than a request for each step
+        for listed in self.jobs(page=min(len(jobs), 1000)):  # far quicker than a request for each step
             latest[listed.id] = listed
             if listed.id == jobs[0].id or listed.created < jobs[0].created:
                 break
@@ -151,8 +151,9 @@ class Client:
 
     def wait(self, job: str | Job, *, cancel_if_interrupted: bool = False) -> Result:
         job = self.job(job) if isinstance(job, str) else job
-        with self._cancelling([job] * cancel_if_interrupted):
-            job = self._follow(job)
+        if job.status in LIVE:
+            with self._cancelling([job] * cancel_if_interrupted):
+                job = self._follow(job)
         if job.status != "finished":
             raise JobFailed(f"job {job.id} " + (f"failed: {job.error}" if job.error else "was cancelled"))
         return Result(self, job)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Header, Request, Response
 from pydantic import TypeAdapter
 
-from proxserve.errors import InvalidInput, NotFound, TooLarge
+from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge
 from proxserve.protocol import parsing, replies, requests
 from proxserve.protocol.tasks import Task, inline_matrix
 from proxserve.protocol.trend import trend
@@ -60,7 +60,12 @@ async def _accept(
         return parsing.validate(adapter, value)
 
     manner = Manner(repeat, wait, len(body) > LARGE)
-    return await desk.repeated(manner) or await submit(await beside(manner.large, parse), manner)
+    try:
+        return await submit(await beside(manner.large, parse), manner)  # which also recognises a repeat
+    except ProxserveError:
+        if jobs := await desk.repeated(manner):
+            return jobs
+        raise
 
 
 def _answer(value: Any, last: Job) -> Response:
