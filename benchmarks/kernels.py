@@ -29,7 +29,7 @@ def one_pass(A: Any) -> float:
 
 def measure(device: str) -> None:
     print(
-        "\n## Near the limit\n\n| matrix | reference, ms | iteration | with checks | Gram, s | set-up |\n|"
+        "\n## Near the limit\n\n| matrix | reference, ms | iteration | in a solve | Gram, s | set-up |\n|"
         + " --- |" * 6
     )
     rng = np.random.default_rng(0)
