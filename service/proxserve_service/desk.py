@@ -165,12 +165,14 @@ class Desk:
     async def follow(self, job: str) -> AsyncIterator[Job | None]:
         """The job each time that it changes, to its end; None now and then, to keep the connection open."""
         with self._state.notifier.watch(job) as event:
-            shown = None
+            shown, quiet_until = None, 0.0
             while shown is None or shown["status"] in LIVE:
                 latest = await self.get(job)
-                yield None if latest == shown else latest
+                if latest != shown or time.monotonic() >= quiet_until:  # a change can be read before its bell rings
+                    yield None if latest == shown else latest
+                    quiet_until = time.monotonic() + KEEP_ALIVE
                 if (shown := latest)["status"] in LIVE:
-                    await changed(event, KEEP_ALIVE)
+                    await changed(event, quiet_until - time.monotonic())
 
     async def page(self, limit: int, cursor: str | None) -> dict[str, Any]:
         views, following = await self._call("jobs", limit=limit, before=cursor)

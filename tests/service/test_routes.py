@@ -96,9 +96,25 @@ def test_cancel_keeps_the_cache_and_ends_the_rest_of_a_sweep(service, http):
 
 def test_events_show_progress_and_then_the_job(service, http):
     text = http.get(f"/jobs/{service.submit(slow_problem(1))['id']}/events").text
-    events = [(block.split("\n")[0], json.loads(block.split("data: ")[1])) for block in text.strip().split("\n\n")]
+    blocks = [block for block in text.strip().split("\n\n") if not block.startswith(":")]  # comments keep it open
+    events = [(block.split("\n")[0], json.loads(block.split("data: ")[1])) for block in blocks]
     assert {name for name, _ in events[:-1]} == {"event: progress"} and events[-2][1]["progress"]["iteration"] > 0
     assert (events[-1][0], events[-1][1]["status"]) == ("event: job", "finished")
+
+
+def test_a_bell_without_a_change_sends_nothing(cluster):
+    cluster.queue()
+    front = cluster.api()
+    job = front.submit(LASSO)
+    until(lambda: cluster.redis.pubsub_numsub("ps:events")[0][1])
+    with front.http.stream("GET", f"/jobs/{job['id']}/events") as stream:
+        lines = filter(None, stream.iter_lines())
+        assert next(lines) == "event: progress"
+        for _ in range(3):
+            cluster.redis.publish("ps:events", job["id"])
+            assert front.job(job)["status"] == "queued"
+        front.http.post(f"/jobs/{job['id']}/cancel")
+        assert [line for line in lines if not line.startswith("data:")] == ["event: job"]
 
 
 def test_two_hundred_clients_wait_at_once(service):
