@@ -70,6 +70,29 @@ def test_a_sweep_follows_a_straight_path_without_iterating(service, sweeps):
         assert np.array([service.x(job) for job in jobs]) == pytest.approx(np.array([[3 - c, c - 2] for c in weights]))
 
 
+def test_a_slow_step_among_quick_ones_runs_as_a_job_of_its_own(service, http):
+    first = service.submit(slow_problem() | {"settings": {"rel_tol": 1e-8}}, wait=30)
+    steps = [{}, {}, {}, {"settings": slow_problem()["settings"]}, {}]
+    jobs = service.submit({"steps": steps}, f"/jobs/{first['id']}/sweep")["jobs"]
+    service.iterating(jobs[3])
+    http.post(f"/jobs/{jobs[3]['id']}/cancel")
+    ends = [(job["status"], job["attempts"], job["worker"]) for job in map(service.job, jobs)]
+    assert ends == [*[("finished", 1, first["worker"])] * 3, ("cancelled", 1, first["worker"]), ("cancelled", 0, None)]
+    assert service.x(jobs[2]) == pytest.approx(np.arange(10), abs=1e-4)
+
+
+def test_cancelling_a_quick_step_ends_the_sweep_exactly_there(service, http):
+    first = service.submit(LASSO, wait=30)
+    steps = [{"g": [{"name": "penalty", "c": c}]} for c in np.linspace(0.1, 1.9, 400).tolist()]
+    jobs = service.submit({"steps": steps}, f"/jobs/{first['id']}/sweep")["jobs"]
+    for last in range(399, 0, -7):  # from the end, toward the steps that are being solved ahead
+        if http.post(f"/jobs/{jobs[last]['id']}/cancel").json()["status"] == "finished":
+            last += 7
+            break
+    service.ended(jobs[min(last, 400) - 1])
+    assert [service.job(job)["status"] for job in jobs] == ["finished"] * min(last, 400) + ["cancelled"] * (400 - last)
+
+
 def test_a_deleted_job_cannot_be_re_solved_though_the_front_end_remembers_it(service, http):
     first = service.submit(LASSO, wait=30)
     http.delete(f"/jobs/{first['id']}").raise_for_status()

@@ -6,6 +6,7 @@ import logging
 import signal
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,37 +16,45 @@ from proxserve.errors import ProxserveError, Unavailable
 from proxserve.lifeline import watch_parent
 from proxserve.logs import log, start_logging
 from proxserve.protocol.tasks import Task
-from proxserve.solver import Progress, Result, WarmStart
-from proxserve.solver.api import Solver
+from proxserve.solver import Progress, Result
 from proxserve.solver.backend import Backend, choose_backend
 from proxserve.solver.cpu.threads import blas_threads
 from proxserve.solver.cuda.devices import find_devices
 from proxserve.solver.selfcheck import get_ready
+from proxserve.solver.watch import Monitor
 from proxserve.store import codec
 from proxserve.store.blobs import new_name, open_blobs
 from proxserve.store.connection import INLINE_BYTES, Connection
-from proxserve.store.matrix_file import DamagedMatrix, open_matrix
-from proxserve.store.solutions import pack_solution, result_fields, unpack_solution
-from proxserve_worker.cache import Entry, SolverCache
+from proxserve.store.solutions import pack_solution, result_fields
+from proxserve_worker.cache import SolverCache
 from proxserve_worker.config import WorkerConfig
+from proxserve_worker.solving import Solving
+from proxserve_worker.starts import Starts
 
 IDLE_SECONDS = 0.5  # how soon an idle worker notices SIGTERM; jobs wake it at once
 FINISH_SECONDS = 2.0  # after SIGTERM, before the running job is handed back
+BATCH_SECONDS, MOST_AHEAD = 0.1, 64  # of a sweep's steps, before they are committed and other jobs get a turn
+
+Answer = tuple[str, Result]  # of a job, by its id
 
 
 class Abandoned(Exception):
     """The job was cancelled or moved, or this worker is stopping."""
 
 
+def _give_up(_: Progress) -> None:
+    raise Abandoned
+
+
 class Runner:
     def __init__(self, name: str, config: WorkerConfig, backend: Backend) -> None:
-        self._name, self._lease, self._backend = name, config.lease, backend
+        self._name, self._lease = name, config.lease
         self._queue, self._blobs = Connection(config.redis_url), open_blobs(config.blob_url, Path(config.data))
         self._cache = SolverCache(backend, config.cache_bytes or backend.memory() // 2)
         self.info = json.dumps({"id": name, "device": backend.name, "cache_limit": self._cache.limit})
         self._stop_at: float | None = None
-        self._last: tuple[str | None, WarmStart | None] = (None, None)  # the next job often starts from the last
-        self._before_last: WarmStart | None = None  # the solution that the last job started from
+        self._starts = Starts(self._call, self._blobs)
+        self._solving = Solving(self._call, self._blobs, backend, self._cache)
         self._reported: Any = None
 
     def stop(self, *_: object) -> None:
@@ -64,7 +73,7 @@ class Runner:
 
     def _standing(self) -> dict[str, Any]:
         """What a claim needs to know of this worker."""
-        fields = {"lease": self._lease, "info": self.info, "idle": IDLE_SECONDS, "last": self._last[0]}
+        fields = {"lease": self._lease, "info": self.info, "idle": IDLE_SECONDS, "last": self._starts.last}
         cache = {"holds": self._cache.holds(), "bytes": self._cache.nbytes}
         unchanged, self._reported = cache == self._reported, cache
         return fields if unchanged else fields | cache
@@ -94,18 +103,14 @@ class Runner:
 
     def _work(self, job: str, fields: list[Any], earlier: Any) -> Any:
         """Returns the next claim, if committing brought one."""
-        turn, matrices, inline, blob, warm, waited = fields
-        mine = {"id": job, "turn": int(turn)}
+        turn, matrices, inline, blob, warm, waited, following = fields
+        mine, key = {"id": job, "turn": int(turn)}, matrices.decode()
         try:
-            began = time.perf_counter()
-            task = Task.from_data(codec.unpack(inline or self._blobs.get(blob.decode()), "the job's problem"))
-            start = self._warm_start(warm.decode(), earlier) if warm else task.warm_start
-            before = self._start_of(warm.decode()) if task.trend else None
-            result = self._solve(
-                matrices.decode(), task, start.beyond(before, task.trend) if start and before else start, mine
-            )
-            result.timings["setup"] = max(time.perf_counter() - began - result.timings["solve"], 0)
-            return self._commit(result, start if warm else None, float(waited), mine)
+            packed = inline or self._blobs.get(blob.decode())
+            answer = self._answer(job, key, packed, warm and warm.decode(), earlier, partial(self._report, mine))
+            # After a worker's death, a job runs alone: the cause may have been a step ahead of it.
+            ahead = self._steps_ahead(answer, key) if following and mine["turn"] == 1 else []
+            return self._commit([answer, *ahead], float(waited), mine)
         except Abandoned:
             self._call("hand_back", **mine)
             log("job abandoned", job=job, worker=self._name)
@@ -113,106 +118,75 @@ class Runner:
             self._call("fail", error=str(error), **mine)
             log("job failed", logging.WARNING, job=job, worker=self._name, detail=str(error))
         except Exception as error:
-            self._cache.drop(matrices.decode())
+            self._cache.drop(key)
             self._call("fail", error=f"internal error ({type(error).__name__}); the worker's log has details", **mine)
             log("job failed", logging.ERROR, trace=True, job=job, worker=self._name)
         self._cache.trim()
         self._reported = None
         return None
 
-    def _warm_start(self, job: str, stored: Any) -> WarmStart | None:
-        if job == self._last[0]:
-            return self._last[1]
-        inline, blob = stored
-        if not (inline or blob):
-            return None  # deleted since; the answer is the same from a cold start
+    def _answer(self, job: str, key: str, packed: bytes, warm: str | None, earlier: Any, monitor: Monitor) -> Answer:
+        began = time.perf_counter()
+        task = Task.from_data(codec.unpack(packed, "the job's problem"))
+        start = self._starts.after(warm, earlier, task.trend) if warm else task.warm_start
+        result = self._solving.solve(key, task, start, monitor)
+        result.timings["setup"] = max(time.perf_counter() - began - result.timings["solve"], 0)
+        self._starts.remember(job, result.warm_start(), warm)
+        return job, result
+
+    def _report(self, mine: dict[str, Any], progress: Progress) -> None:
+        if self._stop_at and time.monotonic() > self._stop_at:
+            raise Abandoned
         try:
-            return unpack_solution(inline or self._blobs.get(blob.decode())).start
-        except codec.Corrupt as error:
-            log("warm start lost", logging.WARNING, job=job, detail=str(error))
-            return None
+            lost = self._queue.call("progress", worker=self._name, progress=orjson.dumps(progress).decode(), **mine)
+        except Unavailable:
+            return
+        if lost:
+            raise Abandoned
 
-    def _start_of(self, job: str) -> WarmStart | None:
-        if job == self._last[0]:
-            return self._before_last
-        found = self._call("start_of", id=job)
-        return found and self._warm_start(found[0].decode(), found[1])
-
-    def _solve(self, key: str, task: Task, start: WarmStart | None, mine: dict[str, Any]) -> Result:
-        def monitor(progress: Progress) -> None:
-            if self._stop_at and time.monotonic() > self._stop_at:
-                raise Abandoned
+    def _steps_ahead(self, first: Answer, key: str) -> list[Answer]:
+        """Quick steps of a sweep are solved without a claim, and committed together: a commit waits for the disk.
+        A step that turns out slow, or fails, is left to run as a job of its own."""
+        answers, seconds = [first], sum(first[1].timings.values())
+        if 2 * seconds > BATCH_SECONDS or self._stop_at:
+            return []
+        deadline = time.perf_counter() + BATCH_SECONDS - seconds
+        for job, packed in self._call("steps_after", id=first[0], count=min(int(BATCH_SECONDS / seconds), MOST_AHEAD)):
             try:
-                lost = self._queue.call("progress", worker=self._name, progress=orjson.dumps(progress).decode(), **mine)
-            except Unavailable:
-                return
-            if lost:
-                raise Abandoned
+                answers.append(self._answer(job.decode(), key, packed, answers[-1][0], None, _give_up))
+            except Abandoned:
+                break
+            except Exception:
+                self._cache.drop(key)
+                break
+            if time.perf_counter() > deadline:
+                break
+        return answers[1:]
 
-        for _ in range(2):
-            try:
-                entry = self._cache.get(key) or self._load(key)
-                result = entry.solver.solve(task.problem, task.settings, start, monitor, checked=True)
-                if result.factorization == "computed":
-                    entry.setup_seconds += result.timings["setup"]
-                self._cache.trim()
-                return result
-            except self._backend.out_of_memory:
-                entry = None
-            self._cache.clear()  # outside the handler, whose traceback keeps the arrays alive
-        raise ProxserveError(
-            f"out of memory on {self._backend.name}, even with an empty cache; "
-            "try precision float32, projector indirect, or a larger worker"
-        )
-
-    def _load(self, key: str) -> Entry:
-        began, matrices, size = time.perf_counter(), [], 0
-        for name in key.split():
-            record, blob = self._call("matrix", name=name)
-            if record is None:
-                raise ProxserveError(f"matrix {name.split(':')[1]} is no longer stored; upload it again")
-            info = json.loads(record)
-            entries = 2 * info["nnz"] if info["sparse"] else info["shape"][0] * info["shape"][1]
-            size += entries * (4 if info["dtype"] == "float32" else 8)
-            self._cache.trim(room=2 * size)
-            try:
-                with self._blobs.local_file(blob.decode()) as path:
-                    matrices.append(open_matrix(path, info))
-            except DamagedMatrix:
-                self._call("matrix_damaged", name=name, blob=blob.decode())
-                raise
-        solver = Solver(matrices[0], matrices[1] if len(matrices) > 1 else None, self._backend, checked=True)
-        self._cache.add(key, entry := Entry(solver, size, time.perf_counter() - began))
-        return entry
-
-    def _commit(self, result: Result, start: WarmStart | None, waited: float, mine: dict[str, Any]) -> Any:
-        solution, blob = pack_solution(result), None
-        if len(solution) > INLINE_BYTES:
-            self._call("reserve", blob=(blob := new_name("solutions")))
-            self._blobs.put(blob, solution)
-        self._last, self._before_last = (mine["id"], result.warm_start()), start
+    def _commit(self, answers: list[Answer], waited: float, mine: dict[str, Any]) -> Any:
+        records: list[dict[str, str]] = []
+        solutions = []
+        for job, result in answers:
+            shown = orjson.dumps(result_fields(result, 0.0 if records else waited)).decode()
+            record = {"id": job, "result": shown, "outcome": result.status, "factorization": result.factorization}
+            if len(solution := pack_solution(result)) > INLINE_BYTES:
+                self._call("reserve", blob=record.setdefault("blob", new_name("solutions")))
+                self._blobs.put(record["blob"], solution)
+            records.append(record)
+            solutions.append(b"" if "blob" in record else solution)
         accepted, following = self._call(
-            "finish",
-            b"" if blob else solution,
-            blob=blob,
-            result=orjson.dumps(result_fields(result, waited)).decode(),
-            outcome=result.status,
-            factorization=result.factorization,
-            more=not self._stop_at,
-            **mine,
-            **self._standing(),
+            "finish", *solutions, answers=records, more=not self._stop_at, **mine, **self._standing()
         )
-        if not accepted:
-            self._last = (None, None)
-        log(
-            "job finished" if accepted else "job abandoned",
-            job=mine["id"],
-            worker=self._name,
-            status=result.status,
-            iterations=result.iterations,
-            factorization=result.factorization,
-            seconds=result.timings,
-        )
+        for place, (job, result) in enumerate(answers):
+            log(
+                "job finished" if place < accepted else "job abandoned",
+                job=job,
+                worker=self._name,
+                status=result.status,
+                iterations=result.iterations,
+                factorization=result.factorization,
+                seconds=result.timings,
+            )
         return following
 
 

@@ -9,7 +9,7 @@ local ops = {}
 local function text(number) return string.format('%.6f', number) end
 local function job_key(id) return 'ps:job:' .. id end
 local function field(id, name) return call('HGET', job_key(id), name) end
-local function count(name, by) call('HINCRBYFLOAT', 'ps:counts', name, text(by or 1)) end
+local function count(name) call('HINCRBY', 'ps:counts', name, 1) end
 local function is_live(status) return status == 'queued' or status == 'running' end
 
 local function discard(blob)

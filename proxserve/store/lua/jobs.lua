@@ -10,21 +10,29 @@ local function enqueue(id)
   call('HSET', job_key(id), 'entry', entry, 'queued', text(now))
 end
 
-local function leave(id)
-  local entry = field(id, 'entry')
-  if entry then call('XDEL', 'ps:queue', entry) end
-  call('HDEL', job_key(id), 'entry', 'progress')
+local function dequeue(id)
+  local entry = field(id, 'entry')  -- a later step of a sweep has none
+  if entry then
+    call('XDEL', 'ps:queue', entry)
+    call('HDEL', job_key(id), 'entry')
+  end
   call('SREM', 'ps:waiting', id)
+end
+
+local function stop_running(id)
+  call('HDEL', job_key(id), 'progress')
   call('HDEL', 'ps:running', id)
 end
 
 -- The only way that a job ends. The later steps of a sweep end with a step that has no solution to pass on.
 local function close(id, status, error)
-  while id and is_live(field(id, 'status')) do
-    leave(id)
+  while id do
+    local before, needs, following = unpack(call('HMGET', job_key(id), 'status', 'needs', 'next'))
+    if not is_live(before) then return end
+    if before == 'queued' then dequeue(id) else stop_running(id) end
     call('HSET', job_key(id), 'status', status)
     if error then call('HSET', job_key(id), 'error', error) end
-    for name in string.gmatch(field(id, 'needs'), '%S+') do
+    for name in string.gmatch(needs, '%S+') do
       call('SREM', 'ps:users:' .. name, id)
       touch_matrix(name)
     end
@@ -32,7 +40,7 @@ local function close(id, status, error)
     call('PUBLISH', 'ps:events', id .. ' ' .. cjson.encode(view(id)))  -- so that a waiter need not ask again
     if status == 'finished' then return end
     count('outcome:' .. status)
-    id, error = field(id, 'next'), error and 'an earlier step of the sweep failed'
+    id, error = following, error and 'an earlier step of the sweep failed'
   end
 end
 

@@ -3,7 +3,7 @@ local function matrix_key(name) return 'ps:matrix:' .. name end
 local function in_use(name) return call('EXISTS', 'ps:users:' .. name) == 1 end
 
 local function touch_matrix(name)
-  if call('EXISTS', matrix_key(name)) == 1 then call('ZADD', 'ps:matrix-used', text(now), name) end
+  call('ZADD', 'ps:matrix-used', 'XX', text(now), name)
 end
 
 local function drop_matrix(name)
@@ -20,7 +20,7 @@ function ops.add_matrix()
   keep(a.blob)
   call('HSET', matrix_key(name), 'blob', a.blob, 'info', a.info)
   call('ZADD', 'ps:matrices:' .. a.tenant, 'NX', call('INCR', 'ps:sequence'), a.hash)
-  touch_matrix(name)
+  call('ZADD', 'ps:matrix-used', text(now), name)
 end
 
 function ops.matrix()

@@ -23,7 +23,7 @@ local function requeue(id, cause)
     return close(id, 'failed', 'the job was tried ' .. deaths .. ' times, and each time it lost its worker. The last '
       .. cause .. '. If memory ran out, use a larger worker, precision float32 or projector indirect')
   end
-  leave(id)
+  stop_running(id)
   call('HSET', job_key(id), 'status', 'queued')
   call('HDEL', job_key(id), 'worker')
   call('SADD', 'ps:waiting', id)
@@ -61,41 +61,48 @@ local function note_cache()
 end
 
 local function assignment(id)
-  local warm = field(id, 'warm')
-  local solution = warm and warm ~= a.last and call('HMGET', job_key(warm), 'solution', 'solution_blob')
-  return {'job', id, call('HMGET', job_key(id), 'turn', 'matrices', 'task', 'task_blob', 'warm', 'waited'), solution}
+  local fields = call('HMGET', job_key(id), 'turn', 'matrices', 'task', 'task_blob', 'warm', 'waited', 'next')
+  local warm = fields[5]
+  return {'job', id, fields, warm and warm ~= a.last and call('HMGET', job_key(warm), 'solution', 'solution_blob')}
+end
+
+local function begin_attempt(id, queued)
+  dequeue(id)
+  local turn = call('HINCRBY', job_key(id), 'attempts', 1)
+  call('HSET', job_key(id), 'status', 'running', 'worker', a.worker, 'waited', text(now - queued), 'turn', turn)
 end
 
 local function assign(id, queued)
-  leave(id)
-  call('HSET', job_key(id), 'status', 'running', 'worker', a.worker, 'waited', text(now - queued))
-  call('HSET', job_key(id), 'turn', call('HINCRBY', job_key(id), 'attempts', 1))
+  begin_attempt(id, queued)
   call('HSET', 'ps:running', id, a.worker)
   call('HSET', worker_key(a.worker), 'job', id)
-  call('HSETNX', holds_key(a.worker), field(id, 'matrices'), 0.25)
-  return assignment(id)
+  local reply = assignment(id)
+  call('HSETNX', holds_key(a.worker), reply[3][2], 0.25)
+  return reply
 end
 
 -- Seconds until this worker may take a job on these matrices. It leaves the job to a live holder until waiting has
 -- cost as much as preparing anew would.
-local function patience(matrices, workers)
+local function patience(matrices)
   if call('HEXISTS', holds_key(a.worker), matrices) == 1 then return 0 end
   local longest = 0
-  for _, worker in ipairs(workers) do
+  for _, worker in ipairs(live_workers()) do
     local setup = tonumber(call('HGET', holds_key(worker), matrices))
     if setup then longest = math.max(longest, setup, current_job(worker) and SHORTEST_WAIT or IDLE_HOLDER_WAIT) end
   end
   return longest
 end
 
+-- A call from the solving process also shows that the worker lives.
 local function claim()
+  if tonumber(call('ZSCORE', 'ps:workers', a.worker) or 0) <= now then ops.renew() end
   local id = current_job(a.worker)
   if id then return assignment(id) end  -- the reply to an earlier call was lost
-  local workers, waits, soonest = live_workers(), {}, a.idle
+  local waits, soonest = {}, a.idle
   for _, entry in ipairs(call('XRANGE', 'ps:queue', '-', '+', 'COUNT', SCAN)) do
     local job, matrices = entry[2][2], entry[2][4]
     local queued = tonumber(field(job, 'queued'))
-    waits[matrices] = waits[matrices] or patience(matrices, workers)
+    waits[matrices] = waits[matrices] or patience(matrices)
     if waits[matrices] == 0 or queued + waits[matrices] <= now then return assign(job, queued) end
     soonest = math.min(soonest, queued + waits[matrices] - now)
   end
@@ -109,10 +116,8 @@ local function claim()
   return {'wait', text(soonest), newest and newest[1] or '0', gone, #held}
 end
 
--- A call from the solving process also shows that the worker lives.
 function ops.claim()
   if a.holds then note_cache() end
-  if tonumber(call('ZSCORE', 'ps:workers', a.worker) or 0) <= now then ops.renew() end
   return claim()
 end
 
@@ -136,29 +141,49 @@ function ops.fail()
   if is_mine() then close(a.id, 'failed', a.error) end
 end
 
+-- The steps of a sweep that wait behind this job, with their tasks, as far as those are small.
+function ops.steps_after()
+  local steps, id = {}, field(a.id, 'next')
+  while id and #steps < a.count do
+    local status, task, following = unpack(call('HMGET', job_key(id), 'status', 'task', 'next'))
+    if status ~= 'queued' or not task then break end
+    steps[#steps + 1], id = {id, task}, following
+  end
+  return steps
+end
+
+local function record(answer, solution)
+  local key = job_key(answer.id)
+  call('HSET', key, 'result', answer.result, answer.blob and 'solution_blob' or 'solution', answer.blob or solution)
+  keep(answer.blob)
+  local created, following = unpack(call('HMGET', key, 'created', 'next'))
+  local latency, bucket = now - created, '+Inf'
+  for i = #LATENCY_BOUNDS, 1, -1 do
+    if latency <= LATENCY_BOUNDS[i] then bucket = LATENCY_BOUNDS[i] end
+  end
+  count('latency:' .. bucket)
+  call('HINCRBYFLOAT', 'ps:counts', 'latency_sum', text(latency))
+  count('outcome:' .. answer.outcome)
+  count('factorization:' .. answer.factorization)
+  close(answer.id, 'finished')
+  return following and field(following, 'status') == 'queued' and following
+end
+
+-- The first answer is the claimed job's, and the others are for the steps after it. Returns how many were accepted.
 -- Also claims the next job, when asked: the next step of a sweep, unless others are waiting.
 function ops.finish()
-  if a.holds then note_cache() end
-  local mine = is_mine()
-  if mine then
-    call('HSET', job_key(a.id), 'result', a.result, a.blob and 'solution_blob' or 'solution', a.blob or ARGV[3])
-    keep(a.blob)
-    local latency, bucket = now - field(a.id, 'created'), '+Inf'
-    for i = #LATENCY_BOUNDS, 1, -1 do
-      if latency <= LATENCY_BOUNDS[i] then bucket = LATENCY_BOUNDS[i] end
-    end
-    count('latency:' .. bucket)
-    count('latency_sum', latency)
-    count('outcome:' .. a.outcome)
-    count('factorization:' .. a.factorization)
-    close(a.id, 'finished')
-    local following = field(a.id, 'next')
-    if following and field(following, 'status') == 'queued' then
-      if a.more and call('XLEN', 'ps:queue') == 0 then return {1, assign(following, now)} end
-      enqueue(following)
-    end
+  local accepted, following = 0, is_mine() and a.id
+  for i, answer in ipairs(a.answers) do
+    if answer.id ~= following then break end
+    if i > 1 then begin_attempt(following, now) end
+    accepted, following = i, record(answer, ARGV[2 + i])
   end
-  return {mine and 1 or 0, a.more and ops.claim()}
+  if a.holds then note_cache() end
+  if following then
+    if a.more and call('XLEN', 'ps:queue') == 0 then return {accepted, assign(following, now)} end
+    enqueue(following)
+  end
+  return {accepted, a.more and claim()}
 end
 
 function ops.workers()

@@ -1,0 +1,58 @@
+"""Solving a task on stored matrices, within the device's memory."""
+
+import json
+import time
+from collections.abc import Callable
+from typing import Any
+
+from proxserve.errors import ProxserveError
+from proxserve.protocol.tasks import Task
+from proxserve.solver import Result, WarmStart
+from proxserve.solver.api import Solver
+from proxserve.solver.backend import Backend
+from proxserve.solver.watch import Monitor
+from proxserve.store.blobs import Blobs
+from proxserve.store.matrix_file import DamagedMatrix, open_matrix
+from proxserve_worker.cache import Entry, SolverCache
+
+
+class Solving:
+    def __init__(self, call: Callable[..., Any], blobs: Blobs, backend: Backend, cache: SolverCache) -> None:
+        self._call, self._blobs, self._backend, self._cache = call, blobs, backend, cache
+
+    def solve(self, key: str, task: Task, start: WarmStart | None, monitor: Monitor) -> Result:
+        for _ in range(2):
+            try:
+                entry = self._cache.get(key) or self._load(key)
+                result = entry.solver.solve(task.problem, task.settings, start, monitor, checked=True)
+                if result.factorization == "computed":
+                    entry.setup_seconds += result.timings["setup"]
+                self._cache.trim()
+                return result
+            except self._backend.out_of_memory:
+                entry = None
+            self._cache.clear()  # outside the handler, whose traceback keeps the arrays alive
+        raise ProxserveError(
+            f"out of memory on {self._backend.name}, even with an empty cache; "
+            "try precision float32, projector indirect, or a larger worker"
+        )
+
+    def _load(self, key: str) -> Entry:
+        began, matrices, size = time.perf_counter(), [], 0
+        for name in key.split():
+            record, blob = self._call("matrix", name=name)
+            if record is None:
+                raise ProxserveError(f"matrix {name.split(':')[1]} is no longer stored; upload it again")
+            info = json.loads(record)
+            entries = 2 * info["nnz"] if info["sparse"] else info["shape"][0] * info["shape"][1]
+            size += entries * (4 if info["dtype"] == "float32" else 8)
+            self._cache.trim(room=2 * size)
+            try:
+                with self._blobs.local_file(blob.decode()) as path:
+                    matrices.append(open_matrix(path, info))
+            except DamagedMatrix:
+                self._call("matrix_damaged", name=name, blob=blob.decode())
+                raise
+        solver = Solver(matrices[0], matrices[1] if len(matrices) > 1 else None, self._backend, checked=True)
+        self._cache.add(key, entry := Entry(solver, size, time.perf_counter() - began))
+        return entry
