@@ -87,13 +87,15 @@ def optimum(A, f, g, offset=0.0):
     return problem.value if problem.status == cp.OPTIMAL else None
 
 
-def planted(seed, spread=0.0, sides=(2, 70)):
+def planted(seed, spread=0.0, sides=(2, 70), tall=False):
     """A random problem that mixes every kind of term, built around a known optimal x: (A, f, g, optimum).
 
     Each term's d is chosen so that a dual pair (nu, -A'nu) is a subgradient at (A x, x). `spread` is in decades.
+    A `tall` one has many rows for each column, and only kinks in f.
     """
     rng = np.random.default_rng(seed)
     m, n = rng.integers(*sides, 2)
+    m = n * rng.integers(25, 300) if tall else m
     A = rng.standard_normal((m, n))
     if seed % 3 == 0:
         A *= rng.random((m, n)) < 0.2
@@ -102,17 +104,18 @@ def planted(seed, spread=0.0, sides=(2, 70)):
     rows, columns, size = (10 ** rng.uniform(-spread, spread, count) for count in (m, n, 1))
     A = rows[:, None] * A / columns
     x, nu = rng.standard_normal(n) * columns, rng.standard_normal(m) / rows * size
-    f, g = _terms_through(rng, A @ x, nu, rows, size), _terms_through(rng, x, -A.T @ nu, columns, size)
+    f, g = _terms_through(rng, A @ x, nu, rows, size, tall), _terms_through(rng, x, -A.T @ nu, columns, size)
     return sp.csr_array(A) if seed % 3 == 0 else A, f, g, cost(f, A @ x)[0] + cost(g, x)[0]
 
 
-def _terms_through(rng, point, dual, unit, size):
+def _terms_through(rng, point, dual, unit, size, kinks=False):
     terms = []
     for indices in np.array_split(rng.permutation(len(point)), min(len(point), rng.integers(1, 5))):
-        name, count = rng.choice(list(BASES)), len(indices)
+        name, count = rng.choice(["abs", "max_pos0"] if kinks else list(BASES)), len(indices)
         (low, high), value, _ = BASES[name]
         a = rng.choice([-1, 1], count) * rng.uniform(0.5, 2, count) / unit[indices]
         c, e = rng.uniform(0.2, 3, count) * size, rng.choice([0, 0, 0, 1]) * size / unit[indices] ** 2
+        e *= not kinks
         u = np.clip(
             rng.uniform(0.1, 3, count)
             * (1 if name in ("neg_entr", "neg_log", "recipr") else rng.choice([-1, 1], count)),
@@ -121,11 +124,11 @@ def _terms_through(rng, point, dual, unit, size):
         )
         slope = (value(u + 1e-5) - value(u - 1e-5)) / 2e-5 + rng.random(count) * (1.0 * (u == high) - (u == low))
         if name in ("abs", "max_pos0"):
-            at_kink = rng.random(count) < 0.4
+            at_kink = rng.random(count) < (rng.choice([0.01, 0.4]) if kinks else 0.4)
             u, slope = np.where(at_kink, 0, u), np.where(at_kink, rng.random(count), slope)
         t = point[indices]
         term = {"h": str(name), "indices": indices, "a": a, "b": a * t - u, "c": c, "e": e}
         terms.append(term | {"d": dual[indices] - c * a * slope - e * t})
-        if rng.random() < 0.3:
+        if rng.random() < 0.3 and not kinks:
             terms[-1] |= {"lower": t - unit[indices], "upper": t + 2 * unit[indices]}
     return terms

@@ -11,14 +11,14 @@ from proxserve.solver.arrays import Floats, canonical_matrix, check_quadratic
 from proxserve.solver.backend import Backend, choose_backend
 from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.cpu.threads import blas_threads
-from proxserve.solver.engine import Engine
+from proxserve.solver.engine import Engine, Preparation
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.folding import RowSums
 from proxserve.solver.graph_form import GraphSolve, graph_model
 from proxserve.solver.linear.kkt import check_semidefinite
 from proxserve.solver.model import Model
 from proxserve.solver.outcome import Outcome
-from proxserve.solver.prepared import Prepared, Recipe
+from proxserve.solver.prepared import Recipe
 from proxserve.solver.problem import ConeProblem, Problem
 from proxserve.solver.result import Result, WarmStart
 from proxserve.solver.settings import Settings
@@ -40,7 +40,7 @@ class Solver:
                 check_semidefinite(P)
             self._P = HostMatrix(P) if abs(P).max() > 0 else None
         self._sums = RowSums(self._A)
-        self._prepared: OrderedDict[Recipe, Prepared] = OrderedDict()
+        self._prepared: OrderedDict[Recipe, Preparation] = OrderedDict()
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -2,42 +2,49 @@
 
 import math
 from collections import OrderedDict
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar, cast
 
 from proxserve.solver import tuning
 from proxserve.solver.backend import Backend
+from proxserve.solver.cpu.backend import CPU
+from proxserve.solver.folding import Folder
 from proxserve.solver.model import Model, Point, without_costs
 from proxserve.solver.newton.finish import finish, newton_seconds
 from proxserve.solver.outcome import Outcome
 from proxserve.solver.prepared import Prepared, Recipe, recipe_for
 from proxserve.solver.settings import Settings
 from proxserve.solver.splitting import Splitting
+from proxserve.solver.tall.descent import Descent
+from proxserve.solver.tall.outline import Outline, suits
 from proxserve.solver.watch import Watch
 
 MOST_PREPARED = 6  # for one matrix
+Preparation = Prepared | Outline
+Kept = TypeVar("Kept", Prepared, Outline)
 
 
 class Engine:
     """One solve's view of a matrix's preparations."""
 
-    def __init__(self, cache: OrderedDict[Recipe, Prepared], backend: Backend, watch: Watch) -> None:
+    def __init__(self, cache: OrderedDict[Recipe, Preparation], backend: Backend, watch: Watch) -> None:
         self._cache, self._backend, self.watch = cache, backend, watch
         self.began_cached: bool | None = None
-        self.prepared: Prepared | None = None  # the latest that was used
+        self.prepared: Preparation | None = None  # the latest that was used
 
-    def _prepare(self, model: Model, settings: Settings) -> Prepared:
-        recipe = recipe_for(model, settings)
+    def _prepare(self, model: Model, recipe: Recipe, make: Callable[[], Kept]) -> Kept:
         cached = recipe in self._cache
         if not cached:
             self._make_room(model)
             with self.watch.setup():
-                self._cache[recipe] = Prepared(model, recipe, self._backend)
+                self._cache[recipe] = make()
             self.watch.factorizations += self.began_cached is not None
         if self.began_cached is None:
             self.began_cached = cached
         self._cache.move_to_end(recipe)
         self.prepared = self._cache[recipe]
-        return self.prepared
+        return cast(Kept, self.prepared)
 
     def _make_room(self, model: Model) -> None:
         """Copies of a large matrix may add up to no more than an eighth of the device."""
@@ -50,7 +57,8 @@ class Engine:
         self, model: Model, settings: Settings, start: Point | None, rho: float | None, most: int | None = None
     ) -> Outcome:
         """`most` caps this call's iterations, within the whole solve's `max_iter`."""
-        watch, prepared = self.watch, self._prepare(model, settings)
+        watch, recipe = self.watch, recipe_for(model, settings)
+        prepared = self._prepare(model, recipe, lambda: Prepared(model, recipe, self._backend))
         splitting = Splitting(model, prepared, settings, watch)
         if outcome := splitting.start(start, rho):
             return outcome
@@ -69,6 +77,18 @@ class Engine:
             if outcome.verdict.score < 100 and (solved := splitting.start(outcome.point, outcome.rho)):
                 return solved
         return self._confirm(model, settings, splitting.run(max(end - watch.iterations, 0)))
+
+    def descend(self, folder: Folder, settings: Settings, start: Callable[[], Point | None]) -> Outcome | None:
+        """Newton steps on rounded kinks, if they suit the model. An outcome that is not final is a good start."""
+        if self._backend is not CPU or not suits(folder, settings):
+            return None
+        model = folder.whole
+        recipe = replace(recipe_for(model, settings), method="descent", precision="auto")
+        outline = self._prepare(model, recipe, lambda: Outline(model.A))
+        if (point := start()) is None:
+            return None
+        self.prepared = outline  # finding a start may have prepared a sample
+        return Descent(model, outline.natural, settings, self.watch, point).run()
 
     def _confirm(self, model: Model, settings: Settings, outcome: Outcome) -> Outcome:
         """A falling ray means unbounded only if some point is feasible."""

@@ -28,7 +28,7 @@ from proxserve.solver.kernels.separable import (
 )
 from proxserve.solver.model import Model
 
-CONSTANT_SLOPE, PIECEWISE, CURVED = range(3)
+CONSTANT_SLOPE, KINKED, BOUNDED, CURVED = range(4)  # the middle two are piecewise linear
 MOST_RUNS = 64
 
 
@@ -45,10 +45,10 @@ def _classify(table: Floats, empty: np.ndarray, kinds: np.ndarray) -> None:
             kinds[i] = CONSTANT_SLOPE
         elif table[at + H] != LINEAR or table[at + E] > 0.0 or low == high:
             kinds[i] = CURVED
-        elif table[at + LEFT] == table[at + RIGHT] and low == -np.inf and high == np.inf:
-            kinds[i] = CONSTANT_SLOPE
+        elif low > -np.inf or high < np.inf:
+            kinds[i] = BOUNDED
         else:
-            kinds[i] = PIECEWISE
+            kinds[i] = CONSTANT_SLOPE if table[at + LEFT] == table[at + RIGHT] else KINKED
 
 
 @compiled(_nrt=False)
@@ -106,6 +106,10 @@ class Folder:
         self.row_table = whole.table[whole.columns :]
         self.kinds = np.empty(len(self.row_table), np.int8)
         _classify(self.row_table.ravel(), whole.A.empty_rows, self.kinds)
+
+    @property
+    def piecewise(self) -> np.ndarray:
+        return (self.kinds == KINKED) | (self.kinds == BOUNDED)
 
     def tangents(self, kept: np.ndarray, y: Floats | None = None) -> tuple[Floats, Floats, float]:
         """The slopes of the rows that are not kept, and the linear cost of x and the constant that they add up to."""

@@ -17,8 +17,6 @@ from proxserve.solver.linear.projection import GramProjection
 from proxserve.solver.model import Model
 from proxserve.solver.prepared import Prepared
 
-COPY_ENTRIES = 10_000_000  # of the heavy rows, at a time
-
 
 class FusedIterates(Iterates):
     """Its units may differ from the stored matrix's, which the kernel then scales by rows and columns as it goes."""
@@ -77,9 +75,8 @@ class FusedIterates(Iterates):
         long[:] = 1 / rows if self._wide else rows
         stored, roots = self._stored, np.sqrt(columns)
         gram = self._stored_inverse.gram * np.outer(*[(roots * math.sqrt(light)).astype(stored.dtype)] * 2)
-        height = max(COPY_ENTRIES // len(gram), 1)
-        for some in (heavy[top : top + height] for top in range(0, len(heavy), height)):
-            gram += HostMatrix(stored.select(some).scaled(np.sqrt(rows[some] - light), roots, stored.dtype)).gram()
+        for part in stored.select(heavy).scaled_grams(np.sqrt(rows[heavy] - light), roots):
+            gram += part
         with suppress(np.linalg.LinAlgError):  # too ill-conditioned for this precision: keep the present weights
             self._take_units(self._stored_unit / np.sqrt(penalties), TriangularInverse(gram, keep=False))
             self._frames[0][SCALE], self._frames[1][SCALE] = np.sqrt(rows), roots

@@ -17,7 +17,7 @@ from proxserve.solver.problem import GraphProblem
 from proxserve.solver.result import WarmStart
 from proxserve.solver.settings import Settings
 from proxserve.solver.terms import fill_table
-from proxserve.solver.verdict import Judge, data_sizes
+from proxserve.solver.verdict import ExactJudge, data_sizes
 from proxserve.solver.working_set import WorkingSet
 
 SAMPLE_TOLERANCE, SAMPLE_ITERATIONS = 1e-2, 300
@@ -83,8 +83,7 @@ class GraphSolve:
         start = _restrict(start, self._n, fold.rows)
         while True:
             inner = folder if fold.model is whole else Folder(fold.model, RowSums(fold.model.A))
-            reduced = self._screen(inner, settings, start, rho, earlier) if WorkingSet.pays(inner) else None
-            reduced = reduced or self._engine.solve(fold.model, settings, start, rho)
+            reduced = self._solve_folded(inner, settings, start, rho, earlier)
             if fold.model is whole:
                 return reduced
             outcome = self._expand(whole, fold, reduced, whole.A.dot(reduced.point.t[: self._n]), self._settings)
@@ -95,6 +94,25 @@ class GraphSolve:
             if settings.rel_tol < 1e-3 * self._settings.rel_tol:
                 return replace(outcome, status="numerical_error")
             settings, start, rho = _tighter(settings, 4), reduced.point, reduced.rho
+
+    def _solve_folded(
+        self, folder: Folder, settings: Settings, start: Point | None, rho: float | None, earlier: Ints | None
+    ) -> Outcome:
+        engine, model = self._engine, folder.whole
+        outcome = engine.descend(folder, settings, lambda: start or self._guess(WorkingSet(folder), model, settings))
+        if outcome and (outcome.final or engine.watch.iterations >= settings.max_iter):
+            return outcome
+        start = outcome.point if outcome and outcome.verdict.gap < 0.1 else start
+        screened = self._screen(folder, settings, start, rho, earlier) if WorkingSet.pays(folder) else None
+        return screened or engine.solve(model, settings, start, rho)
+
+    def _guess(self, working: WorkingSet, whole: Model, settings: Settings) -> Point | None:
+        """A rough answer from a sample of the rows."""
+        rough = replace(settings, rel_tol=SAMPLE_TOLERANCE, abs_tol=SAMPLE_TOLERANCE / 10, newton=False)
+        guess = self._engine.solve(working.sample(), rough, None, None, SAMPLE_ITERATIONS)
+        if guess.status not in ("solved", "max_iter", "time_limit"):
+            return None
+        return starting_point(whole, WarmStart(x=guess.point.t[: self._n]))
 
     def _expand(
         self, whole: Model, fold: Fold, reduced: Outcome, Ax: Floats, settings: Settings, y: Floats | None = None
@@ -111,11 +129,9 @@ class GraphSolve:
         point.t[kept], point.dual[kept] = t, nu
         natural = np.zeros(len(point.t))
         natural[:n], natural[kept] = reduced.natural[:n], reduced.natural[n:]
-        product = np.concatenate([fold.model.A.transposed_dot(nu) + fold.shift, Ax])
-        sizes = data_sizes(fold.model, reduced.natural)
-        verdict = Judge(CPU, whole, whole.table.ravel(), natural, settings, sizes).measure_strictly(
-            point, product, np.zeros(n), fold.model, nu
-        )
+        judge = ExactJudge(whole, natural, settings, data_sizes(fold.model, reduced.natural))
+        judge.product[:n], judge.product[n:] = fold.model.A.transposed_dot(nu) + fold.shift, Ax
+        verdict = judge.measure_folded(point, fold.model, nu)
         status, ray = reduced.status, reduced.ray
         if status in ("solved", "max_iter"):
             status = "solved" if verdict.solved else "max_iter"
@@ -129,13 +145,8 @@ class GraphSolve:
     ) -> Outcome | None:
         """Solve on a working set. None if that fails, and all the rows must be used."""
         engine, n, whole, working = self._engine, self._n, folder.whole, WorkingSet(folder)
-        if start is None:
-            rough = replace(settings, rel_tol=SAMPLE_TOLERANCE, abs_tol=SAMPLE_TOLERANCE / 10, newton=False)
-            guess = engine.solve(working.sample(), rough, None, None, SAMPLE_ITERATIONS)
-            if guess.status not in ("solved", "max_iter", "time_limit"):
-                return None
-            start = starting_point(whole, WarmStart(x=guess.point.t[:n]))
-        assert start is not None
+        if (start := start or self._guess(working, whole, settings)) is None:
+            return None
         rows = None if earlier is None else np.flatnonzero(np.isin(whole.A.rows, earlier, kind="table"))
         rows = rows if rows is not None and rows.size and working.suits(rows) else None
         most, inner, fold, horizon = FIRST_ROUND, settings, None, np.inf

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from proxserve.solver import tuning
 from proxserve.solver.api import Solver
 from proxserve.solver.backend import Backend
 from proxserve.solver.cpu import products
@@ -17,6 +18,7 @@ from proxserve.solver.errors import DeviceError
 from proxserve.solver.kernels import separable
 from proxserve.solver.kernels.functions import CODES
 from proxserve.solver.problem import ConeProblem, Cones, GraphProblem, Problem
+from proxserve.solver.result import WarmStart
 from proxserve.solver.reweighting import penalties
 from proxserve.solver.settings import Precision, Settings
 from proxserve.solver.terms import Term
@@ -90,6 +92,10 @@ def _compile_the_rest() -> None:
         if options.get("precision") != "float32":
             Solver(A, P).solve(problem, Settings(max_iter=STEPS, **options))
     Solver(np.eye(3)).solve(GraphProblem(Term("abs", range=(0, 1))), Settings(max_iter=2))
+    thin = np.random.default_rng(0).standard_normal((tuning.TALL_ENTRIES // 50, 50))
+    Solver(thin).solve(
+        GraphProblem(Term("abs", b=thin[:, 0] ** 3), Term("abs")), Settings(rel_tol=0.1), WarmStart(thin[0])
+    )
     one = np.ones(1)
     penalties(np.ones(separable.WIDTH), one, 1, one, one, 1.0, 1.0)
     KERNELS[separable.smooth_derivatives](0, 0, 1, one, one, one, one)

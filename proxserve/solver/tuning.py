@@ -64,3 +64,20 @@ SCREEN_ENTRIES = 4_000_000
 SAMPLE_ROWS = 12
 WORKING_ROWS = 8
 WORKING_SHARE = 0.04
+
+# The descent of `tall/`. It beat splitting on plans, quantile regressions and SVMs from 20 rows for each column on.
+TALL_FROM = 20
+TALL_ENTRIES = 1_000_000
+TALL_FILL, TALL_COLUMNS = 5, 3_000  # its Hessian is dense: A must have this many times the entries, and few columns
+MOST_DESCENT, DESCENT_PATIENCE = 300, 35  # steps in all, and at one width; then splitting takes over
+FIRST_BAND, HESSIAN_ROWS = 4, 12  # rows for each column
+BAND_GAP, STRAY_GAP = 0.75, 0.25  # shares of the tolerance
+NARROW_AFTER = 3.0  # the band narrows once a step gains less than this many times the band's gap
+NARROW_TO, NARROWEST = 0.85, 0.4  # of the width that would just do; of the width before
+FAINT = 0.03  # of the band's curvature; a row with less is left out of the Hessian
+DAMPING = 2e-3  # of the Hessian's mean diagonal
+DAMP_DOWN, DAMP_BELOW = 0.3, 0.7  # the factor after a whole step; the length under which it rises
+OVERSHOOT = 0.5  # the slope at the end of a whole step, as a share of that at its start
+NEAR_ROWS, NEAR_SHARE = 40, 0.1  # rows that a step reads: for each column, or of all rows if that is more
+NEAR_BANDS = 2  # and all within this many of the band's half widths
+NEAR_GROWTH, NEAR_STEPS = 1.1, 12  # each time that they are chosen anew, which is at least this often

@@ -16,7 +16,9 @@ and its size says little of its end. In graph form the box reaches much further 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +62,25 @@ class Sizes:
     scaled_cost: float
 
 
+class RowTotals(NamedTuple):
+    """As `residuals.measure_rows` leaves them. From `off` to `scaled_nu` they are sums of squares."""
+
+    cost: float
+    bregman: float
+    signed: float
+    unsigned: float
+    off: float
+    miss: float
+    y: float
+    Ax: float
+    nu: float
+    scaled_miss: float
+    scaled_y: float
+    scaled_nu: float
+    worst_miss: float
+    largest_Ax: float
+
+
 def data_sizes(model: Model, unit: Floats) -> Sizes:
     sums = np.zeros(6)
     CPU.launch(residuals.measure_data, len(unit), model.table.ravel(), unit, model.columns, sums)
@@ -78,57 +99,33 @@ class Judge:
         self._row_sums = backend.partial_sums(m, residuals.ROW_SUMS)
         self._column_sums = backend.partial_sums(n, residuals.COLUMN_SUMS)
         self._fall = backend.partial_sums(n, 1)
-        self._reach = backend.zeros(n)
-        backend.launch(iteration.fill, n, REACH, self._reach)
+        self.reach = backend.zeros(n)
+        backend.launch(iteration.fill, n, REACH, self.reach)
         self._primal_floor = min(settings.floor, DATA_FLOOR * sizes.primal or 1)
         self._dual_floor = min(settings.floor, DATA_FLOOR * sizes.dual or 1)
 
     def measure(self, t: Vector, dual: Vector, product: Vector, Px: Vector) -> Verdict:
         """Also replaces mu, the first part of `dual`, with the best subgradient."""
-        return self._verdict(t, product, Px, self._sums(t, dual, product, Px), self._reach)
+        return self.by_reach(t, dual, product, Px, self.rows(t, dual, product))(self.reach)
 
-    def measure_strictly(self, point: Point, product: Floats, Px: Floats, iterated: Model, nu: Floats) -> Verdict:
-        """On the host. `iterated` has the rows that were not folded into the cost of x, and `nu` their duals."""
-        sums, n = self._sums(point.t, point.dual, product, Px), iterated.columns
-        verdict = self._verdict(point.t, product, Px, sums, self._reach)
-        if not verdict.solved or iterated.cones is not None:
-            return verdict
-        mu = point.dual[:n]
-        far = FAR_REACH * np.square(product[:n] + mu)
-        forces = np.square(np.maximum(np.maximum(abs(mu), abs(product[:n])), abs(iterated.table[:n, D]))) + 1e-300
-        if (verdict := self._verdict(point.t, product, Px, sums, REACH + far / forces)).solved:
-            return verdict
-        forces = np.maximum(forces, iterated.A.column_squares(nu * nu))  # last, since it costs a pass
-        return self._verdict(point.t, product, Px, sums, REACH + far / forces)
-
-    def _columns(self, t: Vector) -> tuple[Vector, ...]:
-        n = self._model.columns
-        return self._table[: n * WIDTH], self._natural[:n], t[:n]
-
-    def _sums(self, t: Vector, dual: Vector, product: Vector, Px: Vector) -> tuple[list[float], list[float]]:
+    def rows(self, t: Vector, dual: Vector, product: Vector) -> RowTotals:
         backend, (m, n), conic = self._backend, self._model.A.shape, int(self._model.cones is not None)
         rows = (self._table[n * WIDTH :], self._natural[n:], t[n:], dual[n:], product[n:])
         backend.launch(residuals.measure_rows, m, *rows, conic, self._row_sums)
-        backend.launch(residuals.measure_columns, n, *self._columns(t), dual[:n], product[:n], Px, self._column_sums)
-        return (
-            backend.totals(self._row_sums, residuals.ROW_SUMS, residuals.ROW_MAXIMA),
-            backend.totals(self._column_sums, residuals.COLUMN_SUMS, residuals.COLUMN_MAXIMA),
-        )
+        return RowTotals(*backend.totals(self._row_sums, residuals.ROW_SUMS, residuals.ROW_MAXIMA))
 
-    def _verdict(
-        self, t: Vector, product: Vector, Px: Vector, both: tuple[list[float], list[float]], reach: Vector
-    ) -> Verdict:
-        backend, settings, n, (rows, sums) = self._backend, self._settings, self._model.columns, both
-        conic, columns = self._model.cones is not None, self._columns(t)
-        f, bregman, signed, unsigned = rows[:4]
+    def by_reach(
+        self, t: Vector, dual: Vector, product: Vector, Px: Vector, rows: RowTotals
+    ) -> Callable[[Vector], Verdict]:
+        """The verdict as a function of the box's reach. Of the vectors, only the columns' parts are read."""
+        backend, settings, n, conic = self._backend, self._settings, self._model.columns, self._model.cones is not None
+        columns = self._table[: n * WIDTH], self._natural[:n], t[:n]
+        backend.launch(residuals.measure_columns, n, *columns, dual[:n], product[:n], Px, self._column_sums)
+        sums = backend.totals(self._column_sums, residuals.COLUMN_SUMS, residuals.COLUMN_MAXIMA)
         off, miss, y_size, Ax_size, nu_size, scaled_miss, scaled_y, scaled_nu = map(math.sqrt, rows[4:12])
         g, (dual_miss, mu_size, scaled_dual_miss, scaled_mu, scaled_x), rx = sums[0], map(math.sqrt, sums[1:6]), sums[6]
-        backend.launch(residuals.local_gap, n, *columns, product[:n], Px, scaled_x / math.sqrt(n), reach, self._fall)
-        fall = backend.totals(self._fall, 1)[0]
 
-        objective = f + g + self._model.constant
-        gap = max(abs(bregman - signed) + max(fall, abs(rx)), abs(signed), REACH * unsigned)
-        gap /= max(abs(objective), settings.floor)
+        objective = rows.cost + g + self._model.constant
         primal = _relative(miss, max(y_size, Ax_size), scaled_miss, max(scaled_y, 1e-3 * scaled_x), self._primal_floor)
         # With large entries in A, the terms of A'nu cancel far above the size of nu itself.
         cancelling = 1e-3 * scaled_nu * dual_miss / scaled_dual_miss if scaled_dual_miss else 0.0
@@ -138,17 +135,25 @@ class Judge:
         dual_residual = _relative(dual_miss, dual_size, scaled_dual_miss, scaled_size, self._dual_floor)
         dual_residual = max(dual_residual, off / max(nu_size, self._dual_floor))
         if conic:  # one violated cone must not hide among many
-            primal = max(primal, rows[12] / max(rows[13], self._primal_floor))
+            primal = max(primal, rows.worst_miss / max(rows.largest_Ax, self._primal_floor))
 
-        measures = [primal, dual_residual / (GAP_STOP_SLACK if settings.stop == "gap" else 1), gap]
+        measures = [primal, dual_residual / (GAP_STOP_SLACK if settings.stop == "gap" else 1)]
         if settings.stop == "residual":  # POGS, equation 11
             relative_floor = settings.abs_tol / settings.rel_tol + 1e-300
             measures += [miss / (relative_floor + y_size), dual_miss / (relative_floor + mu_size)]
-        total = sum(measures) + objective + scaled_x
-        score = max(measures) / settings.rel_tol if math.isfinite(total) else math.inf
-        return Verdict(
-            objective, primal, dual_residual, gap, score, (scaled_miss, scaled_y, scaled_dual_miss, scaled_mu)
-        )
+        scaled = (scaled_miss, scaled_y, scaled_dual_miss, scaled_mu)
+
+        def verdict(reach: Vector) -> Verdict:
+            typical = scaled_x / math.sqrt(n)
+            backend.launch(residuals.local_gap, n, *columns, product[:n], Px, typical, reach, self._fall)
+            fall = max(backend.totals(self._fall, 1)[0], abs(rx))
+            gap = max(abs(rows.bregman - rows.signed) + fall, abs(rows.signed), REACH * rows.unsigned)
+            gap /= max(abs(objective), settings.floor)
+            finite = math.isfinite(sum(measures) + gap + objective + scaled_x)
+            score = max(*measures, gap) / settings.rel_tol if finite else math.inf
+            return Verdict(objective, primal, dual_residual, gap, score, scaled)
+
+        return verdict
 
 
 def _relative(miss: float, size: float, scaled_miss: float, scaled_size: float, floor: float) -> float:
@@ -164,8 +169,37 @@ class ExactJudge:
         self.product, self._Px = np.zeros(len(natural)), np.zeros(model.columns)
 
     def examine(self, point: Point) -> Verdict:
-        model, n = self._model, self._model.columns
-        model.A.both(point.t[:n], self.product[n:], point.dual[n:], self.product[:n])
-        if model.P is not None:
-            model.P.times(point.t[:n], self._Px)
-        return self._judge.measure_strictly(point, self.product, self._Px, model, point.dual[n:])
+        self.multiply(point.t[: self._model.columns], point.dual[self._model.columns :])
+        return self.measure(point)
+
+    def multiply(self, x: Floats, nu: Floats) -> None:
+        self._model.A.both(x, self.product[len(x) :], nu, self.product[: len(x)])
+        if self._model.P is not None:
+            self._model.P.times(x, self._Px)
+
+    def measure(self, point: Point) -> Verdict:
+        """Of a point whose x and nu were the last to be multiplied."""
+        return self.measure_folded(point, self._model, point.dual[self._model.columns :])
+
+    def measure_folded(self, point: Point, iterated: Model, nu: Floats) -> Verdict:
+        """With `product` set. `iterated` has the rows that were not folded into the cost of x, and `nu` their duals."""
+        judge, product, n = self._judge, self.product, iterated.columns
+        within = judge.by_reach(point.t, point.dual, product, self._Px, judge.rows(point.t, point.dual, product))
+        verdict = within(judge.reach)
+        if not verdict.solved or iterated.cones is not None:
+            return verdict
+        mu = point.dual[:n]
+        far = FAR_REACH * np.square(product[:n] + mu)
+        forces = np.square(np.maximum(np.maximum(abs(mu), abs(product[:n])), abs(iterated.table[:n, D]))) + 1e-300
+        verdict = within(REACH + far / forces)
+        for every in (16, 1):  # the terms of A'nu cost a pass; fewer of them can only make the test stricter
+            if verdict.solved:
+                break
+            rows = np.flatnonzero(nu[::every]) * every
+            terms = iterated.A.select(rows).column_squares(np.square(nu[rows]))
+            verdict = within(REACH + far / np.maximum(forces, terms))
+        return verdict
+
+    def forecast(self, x: Floats, pull: Floats, rows: RowTotals) -> Verdict:
+        """From the caller's own A'nu and totals, and so no ground for `solved`."""
+        return self._judge.by_reach(x, np.empty(len(x)), pull, self._Px, rows)(self._judge.reach)

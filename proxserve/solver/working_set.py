@@ -10,20 +10,16 @@ import numpy as np
 
 from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats, Ints
-from proxserve.solver.folding import CURVED, PIECEWISE, Fold, Folder
+from proxserve.solver.folding import CURVED, Fold, Folder
 from proxserve.solver.kernels.separable import KINK, LEFT, LOWER, RIGHT, UPPER, D
 from proxserve.solver.model import Model
-
-
-def _draw(chance: Floats) -> Ints:
-    """Systematic sampling: no randomness, and every stretch of rows gets its share."""
-    return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0))
+from proxserve.solver.sampling import draw
 
 
 class WorkingSet:
     def __init__(self, folder: Folder) -> None:
         self._folder, self._columns, table = folder, folder.whole.columns, folder.row_table
-        self._piecewise = folder.kinds == PIECEWISE
+        self._piecewise = folder.piecewise
         self._always = folder.kinds == CURVED
         self._jump = (table[:, RIGHT] - table[:, LEFT]) * self._piecewise
         self._kink = np.where(self._jump > 0, table[:, KINK], np.inf)
@@ -37,7 +33,7 @@ class WorkingSet:
 
     @staticmethod
     def pays(folder: Folder) -> bool:
-        A, count = folder.whole.A, np.count_nonzero(folder.kinds == PIECEWISE)
+        A, count = folder.whole.A, np.count_nonzero(folder.piecewise)
         mostly = count > 4 * np.count_nonzero(folder.kinds == CURVED)
         return bool(mostly and count >= tuning.SCREEN_FROM * A.shape[1] and A.entries >= tuning.SCREEN_ENTRIES)
 
@@ -46,7 +42,7 @@ class WorkingSet:
         n, whole = self._columns, self._folder.whole
         chance = np.minimum(1, tuning.SAMPLE_ROWS * n * self._stake / self._stake.sum())
         chance[~self._piecewise] = 1
-        rows = _draw(chance)
+        rows = draw(chance)
         table = whole.table.take(np.concatenate([np.arange(n), rows + n]), axis=0)
         table[n:, [LEFT, RIGHT, D]] /= chance[rows, None]
         return Model(whole.A.select(rows), table, whole.constant)
@@ -63,14 +59,15 @@ class WorkingSet:
         core = min(self.size + int(np.count_nonzero(self._always)), len(distance) - 1)
         radius = np.partition(distance, core)[core] + 1e-300
         distance = distance + 1e-300
-        return _draw(np.minimum(1, radius / distance) * np.minimum(1, max(horizon, radius) / distance) ** 2)
+        return draw(np.minimum(1, radius / distance) * np.minimum(1, max(horizon, radius) / distance) ** 2)
 
     def horizon(self, before: Floats, after: Floats) -> float:
         """How far the next round may move, from how far the last one did."""
         return float(np.quantile((abs(after - before) / self._reach)[::16], 0.9))
 
     def suits(self, rows: Ints) -> bool:
-        return bool(np.count_nonzero(self._always[rows]) == np.count_nonzero(self._always))
+        covers = np.count_nonzero(self._always[rows]) == np.count_nonzero(self._always)
+        return bool(covers and len(rows) < len(self._always))
 
     def fold(self, rows: Ints, y: Floats, distance: Floats) -> Fold:
         """Each kept row stands for the folded rows at about its distance."""

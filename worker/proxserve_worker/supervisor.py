@@ -3,6 +3,7 @@ replaces that process when it dies."""
 
 import json
 import logging
+import os
 import secrets
 import select
 import signal
@@ -21,6 +22,8 @@ from proxserve.store.connection import Connection
 from proxserve_worker.config import WorkerConfig
 
 GRACE = 8.0  # seconds from SIGTERM until the solving process is killed and its job handed back
+# Or glibc returns a solve's vectors to the system, and the next solve spends a fifth of its time on page faults.
+_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
 
 
 class Supervisor:
@@ -55,6 +58,7 @@ class Supervisor:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
+            env=_KEEP_MEMORY | dict(os.environ),
             preexec_fn=die_with_parent,
             process_group=0,
         )

@@ -1,7 +1,7 @@
 """A matrix in the host's memory, or some rows of one, and the passes that the solver makes over it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from proxserve.solver.cpu import products
 from proxserve.solver.cpu.threads import in_parallel, lanes_for
 
 _NONE = np.empty(0)
+_COPY_ENTRIES = 10_000_000
 _SPARSE_GRAM_SLOWDOWN = 25  # a scattered multiply-add against one inside BLAS
 
 
@@ -34,9 +35,12 @@ class HostMatrix:
         self.shape = (len(self.rows), int(whole.shape[1]))
         if self.sparse:
             # Unsigned columns spare the kernels a check for negative indices.
-            narrow = whole.indices.astype(np.int32, copy=False)
-            self.arrays = arrays or (whole.indptr.astype(np.int64), narrow.view(np.uint32), whole.data)
-            self.row_lengths = np.diff(self.arrays[0])[self.rows]
+            self.arrays = arrays or (
+                whole.indptr.astype(np.int64),
+                whole.indices.astype(np.int32, copy=False).view(np.uint32),
+                whole.data,
+            )
+            self.row_lengths = self.arrays[0][self.rows + 1] - self.arrays[0][self.rows]
             work = np.cumsum(self.row_lengths + 8)
             self.entries = int(self.row_lengths.sum())
             lanes = lanes_for(4 * self.entries)
@@ -78,6 +82,11 @@ class HostMatrix:
         out = np.zeros(self.shape[1])
         self.transposed_times(v, out)
         return out
+
+    def transposed_dot_of_few(self, v: Floats) -> Floats:
+        """For a v that may be mostly 0. Its other rows are shared evenly among the threads."""
+        rows = np.flatnonzero(v != 0)
+        return self.select(rows).transposed_dot(v[rows])
 
     def _each_lane(self, work: Callable[[int, int, int], Any], edges: Ints | None = None) -> list[Any]:
         at = (self.edges if edges is None else edges).tolist()
@@ -136,9 +145,8 @@ class HostMatrix:
 
         def fill(_: int, first: int, last: int) -> None:
             if transposed:
-                tile = np.empty(
-                    (products.TILE_ROWS, products.TILE_COLUMNS + 16), dtype
-                )  # columns spread over the cache
+                # The padding spreads a column over the cache.
+                tile = np.empty((products.TILE_ROWS, products.TILE_COLUMNS + 16), dtype)
                 products.scale_transposed_lane(self.whole, self.rows, first, last, d, e, tile, out)
             else:
                 products.scale_lane(self.whole, self.rows, first, last, d, 0, e, out[first:last])
@@ -178,6 +186,13 @@ class HostMatrix:
         for other in others:
             first += other
         return first
+
+    def scaled_grams(self, d: Floats, e: Floats) -> Iterator[Reals]:
+        """Parts that add up to the `gram` of D M E, each from a copy of some rows in M's precision."""
+        height = max(_COPY_ENTRIES // self.shape[1], 1)
+        for top in range(0, self.shape[0], height):
+            some = np.arange(top, min(top + height, self.shape[0]))
+            yield HostMatrix(self.select(some).scaled(d[some], e, self.dtype)).gram()
 
     def _sparse_gram(self, first: int, last: int, weights: Floats) -> Floats:
         gram = np.zeros((self.shape[1], self.shape[1]))
