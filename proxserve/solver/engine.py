@@ -13,7 +13,7 @@ from proxserve.solver.folding import Folder
 from proxserve.solver.model import Model, Point, without_costs
 from proxserve.solver.newton.finish import finish, newton_seconds
 from proxserve.solver.outcome import Outcome
-from proxserve.solver.prepared import Prepared, Recipe, recipe_for
+from proxserve.solver.prepared import Prepared, Recipe, recipe_for, rows_digest
 from proxserve.solver.settings import Settings
 from proxserve.solver.splitting import Splitting
 from proxserve.solver.tall.descent import Descent
@@ -83,7 +83,7 @@ class Engine:
         if self._backend is not CPU or not suits(folder, settings):
             return None
         model = folder.whole
-        recipe = replace(recipe_for(model, settings), method="descent", precision="auto")
+        recipe = Recipe("descent", "", "", "", rows_digest(model.A).digest())
         outline = self._prepare(model, recipe, lambda: Outline(model.A))
         if (point := start()) is None:
             return None

@@ -28,6 +28,10 @@ class Recipe:
     structure: bytes  # a digest of the rows kept, the equalities, the free columns and the cones
 
 
+def rows_digest(A: HostMatrix) -> xxhash.xxh3_128:
+    return xxhash.xxh3_128(b"" if A.complete else A.rows.tobytes())
+
+
 def recipe_for(model: Model, settings: Settings) -> Recipe:
     precision: str = settings.precision
     if precision == "auto":
@@ -35,7 +39,7 @@ def recipe_for(model: Model, settings: Settings) -> Recipe:
         loose = settings.rel_tol >= (tuning.FLOAT32_TOLERANCE if exact else tuning.NARROWING_TOLERANCE)
         worthwhile = model.A.entries >= tuning.FLOAT32_ENTRIES and model.cones is None
         precision = "float32" if loose and worthwhile else "float64"
-    digest = xxhash.xxh3_128(b"" if model.A.complete else model.A.rows.tobytes())
+    digest = rows_digest(model.A)
     if settings.method == "auto":
         digest.update(model.equalities.tobytes() + model.free_columns.tobytes())
     digest.update(repr(model.cones).encode())

@@ -78,6 +78,6 @@ FAINT = 0.03  # of the band's curvature; a row with less is left out of the Hess
 DAMPING = 2e-3  # of the Hessian's mean diagonal
 DAMP_DOWN, DAMP_BELOW = 0.3, 0.7  # the factor after a whole step; the length under which it rises
 OVERSHOOT = 0.5  # the slope at the end of a whole step, as a share of that at its start
-NEAR_ROWS, NEAR_SHARE = 40, 0.1  # rows that a step reads: for each column, or of all rows if that is more
+NEAR_ROWS, NEAR_SHARE = 40, 0.15  # rows that a step reads: for each column, or of all rows if that is more
 NEAR_BANDS = 2  # and all within this many of the band's half widths
 NEAR_GROWTH, NEAR_STEPS = 1.1, 12  # each time that they are chosen anew, which is at least this often

@@ -12,8 +12,7 @@ import numpy as np
 
 from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats
-from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.kernels import separable
+from proxserve.solver.kernels.separable import LOWER, UPPER
 from proxserve.solver.model import Model, Point
 from proxserve.solver.outcome import Outcome
 from proxserve.solver.result import Status
@@ -31,21 +30,19 @@ class Descent:
         self._settings, self._watch, n = settings, watch, model.columns
         self._judge = ExactJudge(model, natural, settings, data_sizes(model, natural))
         self._table, self._unit = model.table[:n], natural[:n]
-        t, dual = start.t.copy(), start.dual.copy()
-        CPU.launch(separable.settle, len(t), model.table.ravel(), t, dual)
-        self._x, self._screen = t[:n], Screen(Kinks.of(model, natural[n:], t[n:], dual[n:]))
-        self._hessian, self._smoothing = Hessian(self._unit), 1.0
+        self._x = np.clip(start.t[:n], self._table[:, LOWER], self._table[:, UPPER])
+        self._screen = Screen(Kinks.of(model, natural, start))
+        self._hessian, self._smoothing = Hessian(model.A, self._unit), 1.0
 
     def run(self) -> Outcome:
         """An outcome that is not final means that the steps did not suit after all."""
         screen = self._screen
-        verdict = self._forecast(totals := screen.all.measure())
+        verdict = self._forecast(totals := screen.first_totals)
         if verdict.score <= 2 and (outcome := self._examine()).final:
             return outcome
         if math.isfinite(verdict.objective):
             self._smoothing = self._first_smoothing(totals, verdict)
-            screen.choose(self._smoothing)
-            screen.multiply(self._x)
+            screen.begin(self._x, self._smoothing)
             try:
                 return self._descend() or self._examine()
             except OutOfTime:
@@ -70,11 +67,9 @@ class Descent:
     def _descend(self) -> Outcome | None:
         screen, watch, settings = self._screen, self._watch, self._settings
         strictness, coarse, patience = 1.0, math.inf, tuning.DESCENT_PATIENCE
-        screen.take_slopes(self._smoothing)
         for _ in range(min(tuning.MOST_DESCENT, settings.max_iter - watch.iterations)):
             fall = self._step(rough=coarse > 1)
             watch.iterations, patience = watch.iterations + 1, patience - 1
-            screen.take_slopes(self._smoothing)
             verdict, strayed = self._forecast(totals := screen.totals()), screen.strayed()
             allowed = self._allowed(verdict)
             if not math.isfinite(verdict.score) or self._hessian.hopeless or patience < 0:

@@ -3,18 +3,19 @@
 import numpy as np
 
 from proxserve.solver import tuning
-from proxserve.solver.arrays import Floats
+from proxserve.solver.arrays import Floats, Ints
+from proxserve.solver.cpu.matrix import HostMatrix
 from proxserve.solver.sampling import draw
-from proxserve.solver.tall.kinks import Kinks
+from proxserve.solver.tall.kinks import SCALE, Kinks
 
 SAME = 0.2  # a curvature that changes by less than this share is left as it was
 MOST_DAMPING = 1e4
 
 
 class Hessian:
-    def __init__(self, unit: Floats) -> None:
-        self._unit, self._gram = unit, np.zeros((len(unit), len(unit)))
-        self._rows: Kinks | None = None
+    def __init__(self, A: HostMatrix, unit: Floats) -> None:
+        self._A, self._unit, self._gram = A, unit, np.zeros((len(unit), len(unit)))
+        self._rows, self._curvatures = np.empty(0, np.int64), np.empty(0)  # what is in the Gram matrix
         self._damping, self._level = tuning.DAMPING, 0.0
 
     @property
@@ -28,20 +29,14 @@ class Hessian:
 
     def of(self, rows: Kinks, smoothing: float, rough: bool) -> Floats:
         """If `rough`, a sample will do for a wide band."""
-        if rows is not self._rows:
-            self._rows, self._curvatures = rows, np.zeros(len(rows.u))
         curvatures, n = rows.curvatures(smoothing), len(self._unit)
-        if rough and np.count_nonzero(curvatures) > 1.3 * tuning.HESSIAN_ROWS * n:
-            curvatures = _thinned(curvatures, rows.natural, tuning.HESSIAN_ROWS * n)
-        change = curvatures - self._curvatures
-        changed = np.flatnonzero(abs(change) > SAME * curvatures)
-        if len(changed) >= np.count_nonzero(curvatures):
-            self._gram[:], self._curvatures[:], change, changed = 0, 0, curvatures, np.flatnonzero(curvatures)
-        self._curvatures[changed] = curvatures[changed]
-        for sign in (1, -1):
-            some = changed[sign * change[changed] > 0]
-            for gram in rows.A.select(some).scaled_grams(np.sqrt(sign * change[some]), self._unit):
-                self._gram += sign * gram
+        band = np.flatnonzero(curvatures != 0)
+        places, curvatures = band if isinstance(rows.places, slice) else rows.places[band], curvatures[band]
+        if rough and len(band) > 1.3 * tuning.HESSIAN_ROWS * n:
+            stake = np.sqrt(curvatures) / rows.costs[SCALE, band]
+            drawn = draw(chance := np.minimum(stake * (tuning.HESSIAN_ROWS * n / stake.sum()), 1))
+            places, curvatures = places[drawn], curvatures[drawn] / chance[drawn]
+        self._update(places, curvatures)
         hessian = np.tril(self._gram) + np.tril(self._gram, -1).T if rows.A.sparse else self._gram
         hessian = hessian / (2 * smoothing)
         self._level = max(hessian.trace() / n, self._level / 10)  # the band may have emptied
@@ -49,10 +44,17 @@ class Hessian:
         hessian.flat[:: n + 1] += self._damping * self._level
         return hessian
 
-
-def _thinned(curvatures: Floats, natural: Floats, count: int) -> Floats:
-    stake = np.sqrt(curvatures) * natural
-    chance = np.minimum(stake * (count / stake.sum()), 1)
-    drawn, thin = draw(chance), np.zeros(len(chance))
-    thin[drawn] = curvatures[drawn] / chance[drawn]
-    return thin
+    def _update(self, places: Ints, curvatures: Floats) -> None:
+        rows, where = np.unique(np.concatenate([self._rows, places]), return_inverse=True)
+        old, new = np.zeros((2, len(rows)))
+        old[where[: len(self._rows)]], new[where[len(self._rows) :]] = self._curvatures, curvatures
+        same = abs(new - old) <= SAME * new
+        if np.count_nonzero(~same) >= len(places):
+            self._gram[:], old[:] = 0, 0
+        else:
+            new[same] = old[same]
+        for sign in (1, -1):
+            some = np.flatnonzero((change := sign * (new - old)) > 0)
+            for gram in self._A.select(rows[some]).scaled_grams(np.sqrt(change[some]), self._unit):
+                self._gram += sign * gram
+        self._rows, self._curvatures = rows[new > 0], new[new > 0]

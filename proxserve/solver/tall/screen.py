@@ -7,8 +7,8 @@ all the rows must be read again.
 import numpy as np
 
 from proxserve.solver import tuning
-from proxserve.solver.arrays import Floats, Ints
-from proxserve.solver.tall.kinks import KINK, SHARPNESS, Kinks
+from proxserve.solver.arrays import Floats
+from proxserve.solver.tall.kinks import Kinks
 from proxserve.solver.verdict import RowTotals
 
 PROBE_EVERY = 64
@@ -21,57 +21,50 @@ class Screen:
         self.pull = rows.A.transposed_dot_of_few(rows.nu)  # A'nu
         m, n = rows.A.shape
         self._size = max(tuning.NEAR_ROWS * n, tuning.NEAR_SHARE * m)
-        self._places: Ints | None = None  # of the near rows among all
         self._probes: Kinks | None = None
-        self._far, self._steps = np.zeros(len(RowTotals._fields)), 0
+        self._far, self._steps = np.array(rows.measure()), 0  # with `near` chosen, the totals of the other rows
+
+    @property
+    def first_totals(self) -> RowTotals:
+        return RowTotals(*self._far.tolist())
 
     @property
     def old(self) -> bool:
         """At a tight tolerance a single stray row matters, and the probes would miss it."""
         return self._steps >= tuning.NEAR_STEPS
 
-    def choose(self, smoothing: float, moved: Floats | None = None) -> None:
-        """By u. A row that has just `moved` far may do so again."""
-        rows, self.near, self._places, self._probes = self.all, self.all, None, None
-        self._far[:], self._steps = 0, 0
-        if 2 * self._size > len(rows.u):
-            return
-        room = abs(rows.u - rows.costs[KINK])
-        sharpness = rows.costs[SHARPNESS]
-        wide = room * sharpness < tuning.NEAR_BANDS * smoothing
-        if moved is not None:
-            room -= abs(moved)
-        room /= rows.natural
-        some = room[::16]
-        near = ((room < np.partition(some, place := int(self._size) // 16)[place]) | wide) & (sharpness > 0)
-        if not 0 < 2 * np.count_nonzero(near) < len(near):
-            return
-        self._places = np.flatnonzero(near)
-        self.near, self._probes = (
-            rows.select(self._places),
-            rows.select(np.flatnonzero(~near[::PROBE_EVERY]) * PROBE_EVERY),
-        )
-        self._far[:] = np.subtract(rows.measure(), self.near.measure())
-        np.maximum(self._far[1:], 0, out=self._far[1:])  # all but the cost are sums of positive terms
-
-    def multiply(self, x: Floats) -> None:
+    def begin(self, x: Floats, smoothing: float) -> None:
+        """The first u need only be about A x."""
+        self._choose(smoothing, self.all.u)
         for rows in (self.near, self._probes):
             if rows:
                 rows.u = rows.A.dot(x)
-
-    def gather(self) -> Floats:
-        """The slopes of all the rows."""
-        if self._places is not None:
-            self.all.nu[self._places] = self.near.nu
-        return self.all.nu
+        self.take_slopes(smoothing)
 
     def renew(self, Ax: Floats, smoothing: float) -> None:
         """Give every row its true u and its slope there, and choose again."""
         self.gather()
-        moved, self.all.u = Ax - self.all.u, Ax
+        before, self.all.u = self.all.u, Ax
         self.pull += self.all.take_slopes(smoothing)
-        self._size *= tuning.NEAR_GROWTH
-        self.choose(smoothing, moved)
+        self._far, self._size = np.array(self.all.measure()), self._size * tuning.NEAR_GROWTH
+        self._choose(smoothing, before)
+
+    def _choose(self, smoothing: float, before: Floats) -> None:
+        rows, self._probes, self._steps = self.all, None, 0
+        near = rows.nearest(self._size, tuning.NEAR_BANDS * smoothing, before)
+        if not 0 < 2 * np.count_nonzero(near) < len(near):
+            self.near, self._far[:] = rows, 0
+            return
+        self.near = rows.select(np.flatnonzero(near))
+        self._probes = rows.select(np.flatnonzero(~near[::PROBE_EVERY]) * PROBE_EVERY)
+        self._far -= self.near.measure()
+        np.maximum(self._far[1:], 0, out=self._far[1:])  # all but the cost are sums of positive terms
+
+    def gather(self) -> Floats:
+        """The slopes of all the rows."""
+        if self.near is not self.all:
+            self.all.nu[self.near.places] = self.near.nu
+        return self.all.nu
 
     def take_slopes(self, smoothing: float) -> None:
         self.pull += self.near.take_slopes(smoothing)
@@ -93,3 +86,4 @@ class Screen:
             self._far[0] += length * (self.pull @ move - self.near.nu @ motion[0][2])  # their cost
         for rows, _, change in motion:
             rows.advance(smoothing, change, length)
+        self.take_slopes(smoothing)
