@@ -21,7 +21,7 @@ from numba import prange
 from proxserve.solver.arrays import Floats, Ints, Reals
 from proxserve.solver.cpu.jit import REORDER, compiled, helper
 from proxserve.solver.cpu.products import Rows, by_format, run_of_four, sparse_add, sparse_dot, triangle_lane
-from proxserve.solver.cpu.simd import stream_four
+from proxserve.solver.cpu.simd import prefetch, stream_four
 from proxserve.solver.kernels.functions import BASES
 from proxserve.solver.kernels.iteration import scaled_prox
 from proxserve.solver.kernels.separable import KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, A, B, C, D, E, H
@@ -125,6 +125,19 @@ def sparse_sweep(
     return squares
 
 
+@helper(forceinline=True)
+def prefetch_side(side: Side, i: int) -> None:
+    """These are too many streams, in bursts too short, for the processor to foresee."""
+    ramps, frame, count = side[1], side[7], len(side[3])
+    for k in range(WIDTH):
+        prefetch(ramps, k * count + i)
+    for k in range(len(frame)):
+        prefetch(frame, k * count + i)
+    prefetch(side[3], i)
+    prefetch(side[4], i)
+    prefetch(side[5], i)
+
+
 @helper()
 def dense_sweep(
     M: Reals, first: int, last: int, v: Floats, side: Side, move: Move, total: Floats, scratch: Reals, work: Floats
@@ -144,6 +157,8 @@ def dense_sweep(
     squares, unflushed = 0.0, 0
     for top in range(first, last + block, block):
         for k in range(0, block, 4):
+            if k % 8 == 0:
+                prefetch_side(side, top + k + 7)
             behind = run_of_four(max(top - block, first) + k, last)
             factors = (weights[k], weights[k + 1], weights[k + 2], weights[k + 3])
             products[k], products[k + 1], products[k + 2], products[k + 3] = stream_four(

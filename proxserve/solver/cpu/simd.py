@@ -13,6 +13,7 @@ from numba.extending import intrinsic
 
 _I32, _I64, _BYTES = ir.IntType(32), ir.IntType(64), ir.IntType(8).as_pointer()
 _FAST = ("reassoc", "contract")
+SHORT_ROW, LEAD = 2048, 1024  # bytes
 
 
 def _prefetch(builder: Any, address: Any) -> None:
@@ -80,6 +81,26 @@ def _sum(builder: Any, vector: Any) -> Any:
     return builder.extract_element(vector, _I32(0))
 
 
+def _prefetcher(builder: Any, now: list[Any], soon: list[Any], length: Any, width: int, size: int) -> Any:
+    """What to prefetch at a place in the rows `now`: each of them a LEAD further on, running into the rows `soon`.
+    Short rows share a page, which memory serves a fifth faster from front to back; so if they adjoin, they are fetched
+    as one."""
+    short = builder.icmp_signed("<=", length, _I64(SHORT_ROW // size))
+    adjoin = builder.icmp_unsigned("==", builder.gep(soon[0], [builder.mul(length, _I64(3))]), soon[3])
+    as_one = builder.and_(short, adjoin)
+    pace, lead = builder.select(as_one, _I64(4), _I64(1)), builder.select(short, length, _I64(LEAD // size))
+    later = [builder.select(as_one, builder.gep(soon[0], [_I64(k * width)]), row) for k, row in enumerate(soon)]
+    later = [builder.gep(row, [builder.neg(length)]) for row in later]
+
+    def prefetch_for(at: Any) -> None:
+        place = builder.add(builder.mul(at, pace), lead)
+        within = builder.icmp_signed("<", place, length)
+        for this, following in zip(now, later, strict=True):
+            _prefetch(builder, builder.gep(builder.select(within, this, following), [place]))
+
+    return prefetch_for
+
+
 @intrinsic
 def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weights: Any, total: Any) -> Any:
     """Return four `rows` of M times v, while prefetching the rows `ahead` and adding `weights` times the rows `behind`
@@ -103,7 +124,8 @@ def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weig
         matrix = array(0)
         stride = builder.extract_value(matrix.shape, 1)
         length = builder.extract_value(array(3 if dots else 6).shape, 0)
-        now, soon = starts(1), starts(2)
+        now, size = starts(1), M.dtype.bitwidth // 8
+        prefetch_for = _prefetcher(builder, now, starts(2), length, width, size)
         sums = [cgutils.alloca_once(builder, ir.VectorType(wide, width), zfill=True) for _ in now]
         if adds:
             factors = [
@@ -113,8 +135,7 @@ def stream_four(_: Any, M: Any, rows: Any, ahead: Any, v: Any, behind: Any, weig
             past = starts(4)
 
         def body(lanes: _Lanes, at: Any) -> None:
-            for row in soon:
-                _prefetch(builder, builder.gep(row, [at]))
+            prefetch_for(at)
             if dots:
                 here = lanes.load(array(3).data, at, wide, wide)
                 for row, running in zip(now, sums, strict=True):
