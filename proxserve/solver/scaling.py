@@ -64,8 +64,7 @@ def pdos(A: HostMatrix, cones: Cones) -> Scaling:
     """PDOS section 6.3: each cone's rows count as one row, their root mean square."""
     d = _inverse_root(within_cones(A.row_norms**2, cones))
     sizes = np.concatenate([np.ones(cones.linear_rows), np.repeat(cones.block_sizes, cones.block_sizes)])
-    squared = HostMatrix(A.whole * A.whole)
-    return d, _inverse_root(squared.transposed_dot(d * d / sizes))
+    return d, _inverse_root(A.column_squares(d * d / sizes))
 
 
 def ruiz(A: HostMatrix, cones: Cones, sweeps: int = 12) -> Scaling:

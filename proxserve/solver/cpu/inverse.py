@@ -11,13 +11,13 @@ from proxserve.solver.arrays import Floats, Reals
 from proxserve.solver.cpu.fused import threaded_triangle
 from proxserve.solver.cpu.matrix import aligned_zeros
 from proxserve.solver.cpu.products import triangle_lane
-from proxserve.solver.cpu.threads import factor_threads, lanes_for
+from proxserve.solver.cpu.threads import LARGE_FACTOR, factor_threads, lanes_for
 
 
 def _inverse_factor(system: Reals) -> Reals:
     """At middling sizes OpenBLAS's own routines take twice as long as halving does."""
     side = len(system)
-    if not 64 < side < 1200:
+    if not 64 < side < LARGE_FACTOR:
         factor, invert = get_lapack_funcs(("potrf", "trtri"), (system,))
         upper, failure = factor(system.T, overwrite_a=True)
         if failure:

@@ -119,6 +119,5 @@ def smooth_derivatives(
         curvature[i] = table[at + E]
         if table[at + H] != LINEAR:
             a = table[at + A]
-            u = a * t[i] - table[at + B]
-            gradient[i] += table[at + C] * a * base_slope(int(table[at + H]), u)
-            curvature[i] += table[at + C] * a * a * base_curvature(int(table[at + H]), u)
+            gradient[i] += smooth_slope(table, at, t[i])
+            curvature[i] += table[at + C] * a * a * base_curvature(int(table[at + H]), a * t[i] - table[at + B])
