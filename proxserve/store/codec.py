@@ -42,7 +42,8 @@ def pack(data: Any) -> bytes:
     return b"".join([_PREFIX.pack(_MAGIC, FORMAT_VERSION, len(header), checksum.intdigest()), header, *chunks])
 
 
-def unpack(blob: bytes, what: str) -> Any:
+def unpack(blob: bytes, what: str, copy: bool = True) -> Any:
+    """Without `copy`, the arrays are read-only views of `blob`."""
     magic, version, length, checksum = _PREFIX.unpack_from(blob.ljust(_PREFIX.size))
     body = memoryview(blob)[_PREFIX.size :]
     if magic == _MAGIC:
@@ -55,7 +56,8 @@ def unpack(blob: bytes, what: str) -> Any:
             return [restore(item) if type(item) is dict else item for item in value]
         if "$array" in value:
             kind, start, size = value["$array"]
-            return np.ndarray(() if size is None else size, _TYPES[kind], body, length + start).copy()
+            view = np.ndarray(() if size is None else size, _TYPES[kind], body, length + start)
+            return view.copy() if copy else view
         return {key: restore(item) if type(item) in (dict, list) else item for key, item in value.items()}
 
     return restore(orjson.loads(body[:length]))

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from proxserve.solver import Result, WarmStart
 from proxserve.solver.arrays import Floats
 from proxserve.store import codec
@@ -36,10 +38,15 @@ def result_fields(result: Result, waited: float = 0.0) -> dict[str, Any]:
 
 
 def pack_solution(result: Result) -> bytes:
-    resume = result.warm_start() and {"rho": result.rho, "rows": result.rows}
-    return codec.pack({"vectors": result.vectors, "resume": resume})
+    """A list of all the rows would be a third of a tall solution, so it is only flagged."""
+    every = result.rows is not None and len(result.rows) == len(result.y)
+    resume = result.warm_start() and {"rho": result.rho, "rows": None if every else result.rows}
+    return codec.pack({"vectors": result.vectors, "resume": resume, "all_rows": every})
 
 
-def unpack_solution(blob: bytes) -> StoredSolution:
-    data = codec.unpack(blob, "the job's solution")
-    return StoredSolution(data["vectors"], data["resume"] and WarmStart(**data["vectors"], **data["resume"]))
+def unpack_solution(blob: bytes, copy: bool = True) -> StoredSolution:
+    data = codec.unpack(blob, "the job's solution", copy)
+    vectors, resume = data["vectors"], data["resume"]
+    if resume and data.get("all_rows"):
+        resume["rows"] = np.arange(len(vectors["y"]))
+    return StoredSolution(vectors, resume and WarmStart(**vectors, **resume))

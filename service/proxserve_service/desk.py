@@ -204,4 +204,4 @@ class Desk:
 
     async def solution(self, job: str) -> StoredSolution:
         packed, _ = await self._part(job, "solution")
-        return await beside(len(packed) > INLINE_BYTES, unpack_solution, packed)
+        return await beside(len(packed) > INLINE_BYTES, unpack_solution, packed, False)

@@ -22,8 +22,13 @@ from proxserve.store.connection import Connection
 from proxserve_worker.config import WorkerConfig
 
 GRACE = 8.0  # seconds from SIGTERM until the solving process is killed and its job handed back
-# Or glibc returns a solve's vectors to the system, and the next solve spends a fifth of its time on page faults.
-_KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)}
+_TUNING = {
+    # Or glibc returns a solve's vectors to the system, and the next solve spends a fifth of its time on page faults.
+    "MALLOC_MMAP_THRESHOLD_": str(32 << 20),
+    "MALLOC_TRIM_THRESHOLD_": str(256 << 20),
+    # Idle OpenMP threads otherwise spin for milliseconds, on cores that the Gram products and the front end need.
+    "GOMP_SPINCOUNT": "10000",
+}
 
 
 class Supervisor:
@@ -58,7 +63,7 @@ class Supervisor:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
-            env=_KEEP_MEMORY | dict(os.environ),
+            env=_TUNING | dict(os.environ),
             preexec_fn=die_with_parent,
             process_group=0,
         )
