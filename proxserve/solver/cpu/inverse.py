@@ -3,32 +3,57 @@
 Unlike two triangular solves, W'W v runs on every core and reads the triangle once. The loop refines its error.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from proxserve.solver import tuning
 from proxserve.solver.arrays import Floats, Reals
 from proxserve.solver.cpu.fused import threaded_triangle
+from proxserve.solver.cpu.jit import THREADS
 from proxserve.solver.cpu.matrix import aligned_zeros
 from proxserve.solver.cpu.products import triangle_lane
-from proxserve.solver.cpu.threads import LARGE_FACTOR, factor_threads, lanes_for
+from proxserve.solver.cpu.threads import in_parallel, lanes_for
+
+STRIPS_FROM = 400
 
 
-def _inverse_factor(system: Reals) -> Reals:
-    """At middling sizes OpenBLAS's own routines take twice as long as halving does."""
-    side = len(system)
-    if not 64 < side < LARGE_FACTOR:
-        factor, invert = get_lapack_funcs(("potrf", "trtri"), (system,))
-        upper, failure = factor(system.T, overwrite_a=True)
+def _by_strips(side: int, work: Callable[[int, int], Any]) -> None:
+    """Strips skip most of a triangle's zeros, and give each thread some work."""
+    width = side if side < STRIPS_FROM else (side // (4 * THREADS) + 16) // 16 * 16
+    starts = range(0, side, width)
+    turns = [k if k < THREADS else 2 * THREADS - 1 - k for k in np.arange(len(starts)) % (2 * THREADS)]
+
+    def lane(mine: int) -> None:
+        for first, turn in zip(starts, turns, strict=True):
+            if turn == mine:
+                work(first, min(first + width, side))
+
+    in_parallel(lane, range(max(turns) + 1))
+
+
+def _invert_factor(S: Reals) -> None:
+    """Replace S with W, by halving. At middling sizes OpenBLAS's own routines can take twice as long, and at large
+    ones its threads go on spinning, which slows the next ten iterations."""
+    if len(S) <= 64:
+        factor, invert = get_lapack_funcs(("potrf", "trtri"), (S,))
+        upper, failure = factor(S.T)
         if failure:
             raise np.linalg.LinAlgError("I + A'A is not positive definite in this precision")
-        return invert(upper, overwrite_c=True)[0].T
-    W, half = np.zeros_like(system), (side // 2 + 15) // 16 * 16
-    W[:half, :half] = first = _inverse_factor(system[:half, :half])
-    below = system[half:, :half] @ first.T
-    W[half:, half:] = second = _inverse_factor(system[half:, half:] - below @ below.T)
-    W[half:, :half] = -second @ (below @ first)
-    return W
+        S[:] = invert(upper, overwrite_c=True)[0].T
+        return
+    half = (len(S) // 2 + 15) // 16 * 16
+    top, below, rest = S[:half, :half], S[half:, :half], S[half:, half:]
+    S[:half, half:], L = 0, np.empty_like(below)
+    _invert_factor(top)
+    _by_strips(half, lambda a, b: np.matmul(below[:, :b], top[a:b, :b].T, out=L[:, a:b]))
+    _by_strips(len(rest), lambda a, b: np.subtract(rest[a:b, :b], L[a:b] @ L[:b].T, out=rest[a:b, :b]))
+    _invert_factor(rest)
+    product = np.empty_like(below)
+    _by_strips(half, lambda a, b: np.matmul(L[:, a:], -top[a:, a:b], out=product[:, a:b]))
+    _by_strips(len(rest), lambda a, b: np.matmul(rest[a:b, :b], product[:b], out=below[a:b]))
 
 
 class TriangularInverse:
@@ -36,10 +61,9 @@ class TriangularInverse:
         """Reads the lower triangle of `gram`, and overwrites it unless it is kept for reweighting."""
         side = len(gram)
         self.gram = gram if keep and side <= tuning.ALWAYS_GRAM else None
-        system = gram if self.gram is None else gram.copy()
-        system.flat[:: side + 1] += 1
-        with factor_threads(side):
-            W = _inverse_factor(system)
+        W = gram if self.gram is None else gram.copy()
+        W.flat[:: side + 1] += 1
+        _invert_factor(W)
         np.copyto(W, 0, where=abs(W) < 1e-18)  # products of these would be subnormal, and very slow
         lanes = lanes_for(side * side // 2)
         edges = np.round(side * np.sqrt(np.arange(lanes + 1) / lanes)).astype(np.int64)

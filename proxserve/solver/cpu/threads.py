@@ -16,7 +16,6 @@ from threadpoolctl import ThreadpoolController
 from proxserve.solver.cpu.jit import THREADS
 
 Item = TypeVar("Item")
-LARGE_FACTOR = 1200  # the side from which a factorization is left to BLAS, on all its threads
 
 _BLAS = ThreadpoolController().select(user_api="blas").lib_controllers
 _ONE_SOLVE = threading.RLock()  # a solve uses every core, and the BLAS setting is global
@@ -38,7 +37,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
 def factor_threads(side: int) -> Any:
     """All threads for a factorization that outlasts their spinning afterwards."""
-    return blas_threads(THREADS if side >= LARGE_FACTOR else 1)
+    return blas_threads(THREADS if side >= 1200 else 1)
 
 
 def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
