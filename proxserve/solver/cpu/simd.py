@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 _I32, _I64, _BYTES = ir.IntType(32), ir.IntType(64), ir.IntType(8).as_pointer()
 _FAST = ("reassoc", "contract")
-SHORT_ROW, LEAD = 2048, 1024  # bytes
+SHORT_ROW, LEAD = 2048, 448  # bytes; on Zen 2, a lead of 1,024 is a tenth slower when memory is uncontended
 
 
 def _prefetch(builder: Any, address: Any) -> None:
