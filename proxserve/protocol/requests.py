@@ -91,7 +91,7 @@ class SolveSettings(Strict):
     projector: Projector = "auto"
     precision: Precision = "auto"
     preconditioner: Preconditioner = "jacobi"
-    newton: bool = Field(default=True, description="Whether `auto` may finish with Newton steps.")
+    newton: bool = Field(default=True, description="Whether `auto` may take Newton steps.")
 
 
 class WarmStart(Strict):

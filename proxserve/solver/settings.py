@@ -27,7 +27,7 @@ class Settings:
     projector: Projector = "auto"
     precision: Precision = "auto"
     preconditioner: Preconditioner = "jacobi"  # of the indirect projector
-    newton: bool = True  # whether `auto` may finish with Newton steps
+    newton: bool = True  # whether `auto` may take Newton steps: to finish, or as the descent of `tall/`
 
     def __post_init__(self) -> None:
         rules = (
