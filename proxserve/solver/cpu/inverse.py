@@ -24,14 +24,13 @@ def _by_strips(side: int, work: Callable[[int, int], Any]) -> None:
     """Strips skip most of a triangle's zeros, and give each thread some work."""
     width = side if side < STRIPS_FROM else (side // (4 * THREADS) + 16) // 16 * 16
     starts = range(0, side, width)
-    turns = [k if k < THREADS else 2 * THREADS - 1 - k for k in np.arange(len(starts)) % (2 * THREADS)]
 
     def lane(mine: int) -> None:
-        for first, turn in zip(starts, turns, strict=True):
-            if turn == mine:
+        for k, first in enumerate(starts):
+            if k % (2 * THREADS) in (mine, 2 * THREADS - 1 - mine):  # dealt there and back, as their lengths differ
                 work(first, min(first + width, side))
 
-    in_parallel(lane, range(max(turns) + 1))
+    in_parallel(lane, range(min(THREADS, len(starts))))
 
 
 def _invert_factor(S: Reals) -> None:
