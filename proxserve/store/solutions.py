@@ -1,6 +1,5 @@
 """A solver's result as it is stored: the vectors apart from the few numbers that the job shows."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -27,12 +26,6 @@ _SHOWN = (
 )
 
 
-@dataclass(frozen=True)
-class StoredSolution:
-    vectors: dict[str, Floats]
-    start: WarmStart | None
-
-
 def result_fields(result: Result, waited: float = 0.0) -> dict[str, Any]:
     return {name: getattr(result, name) for name in _SHOWN} | {"timings": {"queue": waited, **result.timings}}
 
@@ -44,9 +37,14 @@ def pack_solution(result: Result) -> bytes:
     return codec.pack({"vectors": result.vectors, "resume": resume, "all_rows": every})
 
 
-def unpack_solution(blob: bytes, copy: bool = True) -> StoredSolution:
-    data = codec.unpack(blob, "the job's solution", copy)
+def unpack_vectors(blob: bytes) -> dict[str, Floats]:
+    """Read-only views of `blob`."""
+    return codec.unpack(blob, "the job's solution", copy=False)["vectors"]
+
+
+def unpack_start(blob: bytes) -> WarmStart | None:
+    data = codec.unpack(blob, "the job's solution")
     vectors, resume = data["vectors"], data["resume"]
     if resume and data.get("all_rows"):
         resume["rows"] = np.arange(len(vectors["y"]))
-    return StoredSolution(vectors, resume and WarmStart(**vectors, **resume))
+    return resume and WarmStart(**vectors, **resume)

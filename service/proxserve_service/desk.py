@@ -14,10 +14,11 @@ import orjson
 from proxserve.errors import Busy, Conflict, InvalidInput, NotFound, TooLarge
 from proxserve.protocol.replies import LIVE
 from proxserve.protocol.tasks import Task
+from proxserve.solver.arrays import Floats
 from proxserve.store import codec
 from proxserve.store.blobs import new_name
 from proxserve.store.connection import INLINE_BYTES
-from proxserve.store.solutions import StoredSolution, unpack_solution
+from proxserve.store.solutions import unpack_vectors
 from proxserve_service.notifier import Bell, changed
 from proxserve_service.recent import Earlier
 from proxserve_service.shelf import unknown_matrix
@@ -202,6 +203,6 @@ class Desk:
         self._state.recent.add(self._tenant, found := Earlier(job, Task.from_data(data), matrices.split(), len(packed)))
         return found
 
-    async def solution(self, job: str) -> StoredSolution:
+    async def solution(self, job: str) -> dict[str, Floats]:
         packed, _ = await self._part(job, "solution")
-        return await beside(len(packed) > INLINE_BYTES, unpack_solution, packed, False)
+        return await beside(len(packed) > INLINE_BYTES, unpack_vectors, packed)

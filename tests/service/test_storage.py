@@ -14,7 +14,7 @@ from proxserve.protocol.tasks import Task
 from proxserve.solver import GraphProblem, Solver, Term
 from proxserve.store import codec
 from proxserve.store.matrix_file import open_matrix, write_matrix
-from proxserve.store.solutions import pack_solution, unpack_solution
+from proxserve.store.solutions import pack_solution, unpack_start, unpack_vectors
 
 
 def record(header, *numbers, version=1):
@@ -47,8 +47,8 @@ def test_a_problem_and_its_solution():
     data = {"problem": problem, "settings": {"rel_tol": 1e-6}, "shape": [1, 1], "warm_start": None}
     task = Task.from_data(codec.unpack(record(data, 1, 6, 1, 0, 0, -np.inf, np.inf), "it"))
     vectors = {name: {"$array": ["f", 8 * k, 1]} for k, name in enumerate(("x", "y", "mu", "nu"))}
-    solution = unpack_solution(record({"vectors": vectors, "resume": {"rho": 1.0, "rows": None}}, 3, 6, 0, 0))
-    result = Solver([[2.0]]).solve(task.problem, task.settings, solution.start, checked=True)
+    start = unpack_start(record({"vectors": vectors, "resume": {"rho": 1.0, "rows": None}}, 3, 6, 0, 0))
+    result = Solver([[2.0]]).solve(task.problem, task.settings, start, checked=True)
     assert (result.status, result.iterations, result.x.tolist()) == ("solved", 0, [3])
 
 
@@ -57,9 +57,9 @@ def test_a_stored_solution_keeps_the_rows_of_its_factorization(curved, rows):
     A = np.random.default_rng(0).standard_normal((300, 2))
     result = Solver(A).solve(GraphProblem(Term("square", b=1, range=(0, curved))))
     blob = pack_solution(result)
-    assert unpack_solution(blob).start.rows.tolist() == list(rows)
+    assert unpack_start(blob).rows.tolist() == list(rows)
     assert len(blob) < 3 * 8 * len(A)  # y and nu, but no list of all the rows
-    assert (unpack_solution(blob, copy=False).vectors["nu"] == result.nu).all()
+    assert (unpack_vectors(blob)["nu"] == result.nu).all()
 
 
 def test_damage_and_a_later_format_are_refused():

@@ -9,7 +9,7 @@ from proxserve.logs import log
 from proxserve.solver import WarmStart
 from proxserve.store import codec
 from proxserve.store.blobs import Blobs
-from proxserve.store.solutions import unpack_solution
+from proxserve.store.solutions import unpack_start
 
 KEPT = 4
 
@@ -41,7 +41,7 @@ class Starts:
             return None  # deleted since; the answer is the same from a cold start
         inline, blob = stored
         try:
-            return self._keep(job, unpack_solution(inline or self._blobs.get(blob.decode())).start)
+            return self._keep(job, unpack_start(inline or self._blobs.get(blob.decode())))
         except codec.Corrupt as error:
             log("warm start lost", logging.WARNING, job=job, detail=str(error))
             return None

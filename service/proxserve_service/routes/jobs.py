@@ -41,7 +41,7 @@ async def get_solution(
     request: Request, id: str, fields: Annotated[str | None, Query(description="Such as `x,y`.")] = None
 ) -> Response:
     """The vectors: JSON, or an .npz with `Accept: application/x-npz`."""
-    vectors = (await desk_of(request).solution(id)).vectors
+    vectors = await desk_of(request).solution(id)
     names = [name.strip() for name in fields.split(",")] if fields else list(vectors)
     if unknown := [name for name in names if name not in vectors]:
         raise InvalidInput(f"fields has {unknown[0]!r:.40}, but this job's solution has {', '.join(vectors)}")
@@ -60,7 +60,7 @@ async def get_solution(
 async def get_summary(request: Request, id: str) -> Response:
     """Each named term's weights, and the distribution of its coordinates."""
     desk = desk_of(request)
-    return reply(await beside(True, summarize, (await desk.earlier(id)).task, (await desk.solution(id)).vectors))
+    return reply(await beside(True, summarize, (await desk.earlier(id)).task, await desk.solution(id)))
 
 
 @router.get(
