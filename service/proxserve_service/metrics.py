@@ -8,7 +8,7 @@ from typing import Any, get_args
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 
-from proxserve.solver.result import Status
+from proxserve.solver.problem.result import Status
 
 
 def render_metrics(statistics: list[Any], workers: list[dict[str, Any]]) -> bytes:

@@ -10,7 +10,7 @@ MOST_JOBS = 128
 
 
 @dataclass(frozen=True)
-class Earlier:
+class ParentJob:
     """A job, as the start of another."""
 
     id: str
@@ -23,15 +23,15 @@ class RecentJobs:
     """Says nothing of whether a job has finished, or still exists: Redis checks that when its successor is queued."""
 
     def __init__(self) -> None:
-        self._jobs: OrderedDict[tuple[str, str], Earlier] = OrderedDict()
+        self._jobs: OrderedDict[tuple[str, str], ParentJob] = OrderedDict()
 
-    def add(self, tenant: str, job: Earlier) -> None:
+    def add(self, tenant: str, job: ParentJob) -> None:
         if job.size <= INLINE_BYTES:
             self._jobs[tenant, job.id] = job
             if len(self._jobs) > MOST_JOBS:
                 self._jobs.popitem(last=False)
 
-    def get(self, tenant: str, job: str) -> Earlier | None:
+    def get(self, tenant: str, job: str) -> ParentJob | None:
         if found := self._jobs.get((tenant, job)):
             self._jobs.move_to_end((tenant, job))
         return found

@@ -4,8 +4,8 @@ from typing import Annotated, Any
 
 from fastapi import Query, Request
 
-from proxserve_service.desk import Desk
-from proxserve_service.shelf import Shelf
+from proxserve_service.job_store import JobStore
+from proxserve_service.matrix_store import MatrixStore
 from proxserve_service.state import State
 
 Wait = Annotated[float, Query(ge=0, le=60, description="Seconds to wait for the job to end.")]
@@ -35,9 +35,9 @@ def state_of(request: Request) -> State:
     return request.app.state.shared
 
 
-def desk_of(request: Request) -> Desk:
-    return Desk(state_of(request), request.scope["tenant"])
+def job_store_of(request: Request) -> JobStore:
+    return JobStore(state_of(request), request.scope["tenant"])
 
 
-def shelf_of(request: Request) -> Shelf:
-    return Shelf(state_of(request), request.scope["tenant"])
+def matrix_store_of(request: Request) -> MatrixStore:
+    return MatrixStore(state_of(request), request.scope["tenant"])

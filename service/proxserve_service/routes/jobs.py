@@ -12,9 +12,9 @@ from fastapi.responses import StreamingResponse
 
 from proxserve.errors import InvalidInput, ProxserveError
 from proxserve.protocol import replies
-from proxserve_service.desk import beside
+from proxserve_service.job_store import run_off_loop
 from proxserve_service.replies import reply
-from proxserve_service.routes.common import Cursor, Limit, Wait, desk_of, refusals
+from proxserve_service.routes.common import Cursor, Limit, Wait, job_store_of, refusals
 from proxserve_service.summaries import summarize
 
 router = APIRouter(tags=["jobs"])
@@ -24,12 +24,12 @@ NPZ = "application/x-npz"
 @router.get("/jobs", response_model=replies.JobList, responses=refusals())
 async def list_jobs(request: Request, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """Newest first."""
-    return reply(await desk_of(request).page(limit, cursor))
+    return reply(await job_store_of(request).page(limit, cursor))
 
 
 @router.get("/jobs/{id}", response_model=replies.Job, responses=refusals(404))
 async def get_job(request: Request, id: str, wait: Wait = 0) -> Response:
-    return reply(await desk_of(request).wait(id, wait))
+    return reply(await job_store_of(request).wait(id, wait))
 
 
 @router.get(
@@ -41,7 +41,7 @@ async def get_solution(
     request: Request, id: str, fields: Annotated[str | None, Query(description="Such as `x,y`.")] = None
 ) -> Response:
     """The vectors: JSON, or an .npz with `Accept: application/x-npz`."""
-    vectors = await desk_of(request).solution(id)
+    vectors = await job_store_of(request).solution(id)
     names = [name.strip() for name in fields.split(",")] if fields else list(vectors)
     if unknown := [name for name in names if name not in vectors]:
         raise InvalidInput(f"fields has {unknown[0]!r:.40}, but this job's solution has {', '.join(vectors)}")
@@ -53,14 +53,14 @@ async def get_solution(
         np.savez(file := io.BytesIO(), allow_pickle=False, **picked)
         return Response(file.getvalue(), media_type=NPZ)
 
-    return await beside(sum(map(len, picked.values())) > 20_000, render)
+    return await run_off_loop(sum(map(len, picked.values())) > 20_000, render)
 
 
 @router.get("/jobs/{id}/summary", response_model=replies.Summary, responses=refusals(404, 409, 410))
 async def get_summary(request: Request, id: str) -> Response:
     """Each named term's weights, and the distribution of its coordinates."""
-    desk = desk_of(request)
-    return reply(await beside(True, summarize, (await desk.earlier(id)).task, await desk.solution(id)))
+    job_store = job_store_of(request)
+    return reply(await run_off_loop(True, summarize, (await job_store.parent(id)).task, await job_store.solution(id)))
 
 
 @router.get(
@@ -70,12 +70,12 @@ async def get_summary(request: Request, id: str) -> Response:
 )
 async def get_events(request: Request, id: str) -> Response:
     """Server-sent events that each hold the job: `progress` while it lives, and then `job`."""
-    desk = desk_of(request)
-    await desk.get(id)
+    job_store = job_store_of(request)
+    await job_store.get(id)
 
     async def events() -> AsyncIterator[bytes]:
         with suppress(ProxserveError):  # the stream ends without `job`, and asking again says why
-            async for job in desk.follow(id):
+            async for job in job_store.follow(id):
                 if job is None:
                     yield b": waiting\n\n"
                 else:
@@ -88,10 +88,10 @@ async def get_events(request: Request, id: str) -> Response:
 @router.post("/jobs/{id}/cancel", response_model=replies.Job, responses=refusals(404))
 async def cancel_job(request: Request, id: str) -> Response:
     """Also cancels the later steps of its sweep. A job that has ended stays as it is."""
-    return reply(await desk_of(request).cancel(id))
+    return reply(await job_store_of(request).cancel(id))
 
 
 @router.delete("/jobs/{id}", status_code=204, responses=refusals(404))
 async def delete_job(request: Request, id: str) -> None:
     """Cancel the job if it lives, and forget it."""
-    await desk_of(request).delete(id)
+    await job_store_of(request).delete(id)

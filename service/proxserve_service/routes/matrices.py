@@ -9,7 +9,7 @@ from proxserve.formats.options import ReadOptions
 from proxserve.protocol import replies
 from proxserve_service.bodies import limited
 from proxserve_service.replies import reply
-from proxserve_service.routes.common import Cursor, Limit, refusals, shelf_of, state_of
+from proxserve_service.routes.common import Cursor, Limit, matrix_store_of, refusals, state_of
 
 router = APIRouter(tags=["matrices"])
 _FILE = {"schema": {"type": "string", "format": "binary"}, "examples": {"csv": {"value": "1,2\n3,4\n"}}}
@@ -32,19 +32,19 @@ async def upload_matrix(
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise InvalidInput("the body must be the file itself, not a form: with curl, use --data-binary @FILE")
     options = ReadOptions(variable, header, index, decimal, state_of(request).config.limits)
-    info = await shelf_of(request).upload(limited(request, "max_upload_bytes"), options)
+    info = await matrix_store_of(request).upload(limited(request, "max_upload_bytes"), options)
     return reply(info, headers={"Location": f"/matrices/{info['hash']}"})
 
 
 @router.get("/matrices", response_model=replies.MatrixList, responses=refusals())
 async def list_matrices(request: Request, limit: Limit = 100, cursor: Cursor = None) -> Response:
     """Newest first."""
-    return reply(await shelf_of(request).page(limit, cursor))
+    return reply(await matrix_store_of(request).page(limit, cursor))
 
 
 @router.get("/matrices/{hash}", response_model=replies.MatrixInfo, responses=refusals(404))
 async def get_matrix(request: Request, hash: str) -> Response:
-    return reply(await shelf_of(request).describe(hash))
+    return reply(await matrix_store_of(request).describe(hash))
 
 
 @router.head(
@@ -54,10 +54,10 @@ async def get_matrix(request: Request, hash: str) -> Response:
 )
 async def has_matrix(request: Request, hash: str) -> Response:
     """Whether it is stored. Asking counts as a use, so it will not expire before the solve that follows."""
-    await shelf_of(request).describe(hash, touch=True)
+    await matrix_store_of(request).describe(hash, touch=True)
     return Response()
 
 
 @router.delete("/matrices/{hash}", status_code=204, responses=refusals(404, 409))
 async def delete_matrix(request: Request, hash: str) -> None:
-    await shelf_of(request).delete(hash)
+    await matrix_store_of(request).delete(hash)

@@ -16,10 +16,10 @@ from proxserve.protocol.trend import trend
 from proxserve.solver.arrays import check_quadratic
 from proxserve_service import examples
 from proxserve_service.bodies import limited
-from proxserve_service.desk import Job, Manner, Repeat, beside
-from proxserve_service.recent import Earlier
+from proxserve_service.job_store import Idempotency, Job, PostOptions, run_off_loop
+from proxserve_service.recent import ParentJob
 from proxserve_service.replies import reply
-from proxserve_service.routes.common import Wait, desk_of, refusals, shelf_of, state_of
+from proxserve_service.routes.common import Wait, job_store_of, matrix_store_of, refusals, state_of
 
 router = APIRouter(tags=["solve"])
 Key = Annotated[str | None, Header(max_length=255, description="Makes a repeated POST return the same job.")]
@@ -46,11 +46,11 @@ async def _accept(
     adapter: TypeAdapter[Any],
     key: str | None,
     wait: float,
-    submit: Callable[[Any, Manner], Awaitable[list[Job]]],
+    submit: Callable[[Any, PostOptions], Awaitable[list[Job]]],
 ) -> list[Job]:
-    limits, desk = state_of(request).config.limits, desk_of(request)
+    limits, job_store = state_of(request).config.limits, job_store_of(request)
     body = b"".join([chunk async for chunk in limited(request, "max_json_bytes")])
-    repeat = Repeat(key, hashlib.sha256(request.url.path.encode() + body).hexdigest()) if key else None
+    idempotency = Idempotency(key, hashlib.sha256(request.url.path.encode() + body).hexdigest()) if key else None
 
     def parse() -> Any:
         value = parsing.load_json(body, limits.max_json_depth)
@@ -59,11 +59,11 @@ async def _accept(
             raise TooLarge(f"steps has {len(steps)} entries; max_sweep_steps is {limits.max_sweep_steps}")
         return parsing.validate(adapter, value)
 
-    manner = Manner(repeat, wait, len(body) > LARGE)
+    options = PostOptions(idempotency, wait, len(body) > LARGE)
     try:
-        return await submit(await beside(manner.large, parse), manner)  # which also recognises a repeat
+        return await submit(await run_off_loop(options.large, parse), options)  # which also recognises a repeat
     except ProxserveError:
-        if jobs := await desk.repeated(manner):
+        if jobs := await job_store.repeated(options):
             return jobs
         raise
 
@@ -78,27 +78,27 @@ def _answer(value: Any, last: Job) -> Response:
 )
 async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -> Response:
     """Validate and enqueue a problem, in graph form or cone form."""
-    shelf, desk, limits = shelf_of(request), desk_of(request), state_of(request).config.limits
+    matrix_store, job_store, limits = matrix_store_of(request), job_store_of(request), state_of(request).config.limits
 
-    async def submit(problem: Any, manner: Manner) -> list[Job]:
+    async def submit(problem: Any, options: PostOptions) -> list[Job]:
         sources = {"matrix": problem.matrix} | ({} if getattr(problem, "P", None) is None else {"P": problem.P})
         stored, inline = {}, {}
         for field, source in sources.items():
             if isinstance(source, requests.StoredMatrix):
-                stored[field] = await shelf.describe(source.hash)
+                stored[field] = await matrix_store.describe(source.hash)
             else:
-                inline[field] = await beside(
-                    manner.large or not isinstance(source, list), inline_matrix, source, field, limits
+                inline[field] = await run_off_loop(
+                    options.large or not isinstance(source, list), inline_matrix, source, field, limits
                 )
         shapes = {field: tuple(stored[field]["shape"]) if field in stored else inline[field].shape for field in sources}
-        task = await beside(manner.large, Task.of, problem, shapes["matrix"])
+        task = await run_off_loop(options.large, Task.of, problem, shapes["matrix"])
         if shapes.get("P", (task.shape[1],) * 2) != (task.shape[1],) * 2:
             raise InvalidInput(f"P has shape {shapes['P']} but the matrix has {task.shape[1]} columns")
         if "P" in inline:
-            await beside(True, check_quadratic, inline["P"], task.shape[1])
+            await run_off_loop(True, check_quadratic, inline["P"], task.shape[1])
         if warm := problem.warm_start and problem.warm_start.job:
             try:
-                earlier = (await desk.earlier(warm)).task
+                earlier = (await job_store.parent(warm)).task
             except NotFound as error:
                 raise NotFound(f"warm_start.job: {error}") from None
             if (earlier.form, earlier.shape) != (task.form, task.shape):
@@ -107,8 +107,10 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
                     f"but this is a {task.form} problem of shape {task.shape}"
                 )
         for field, matrix in inline.items():
-            stored[field] = await shelf.add(matrix)
-        return await desk.submit([task], [shelf.name(stored[f]["hash"]) for f in sources], warm, None, manner)
+            stored[field] = await matrix_store.add(matrix)
+        return await job_store.submit(
+            [task], [matrix_store.name(stored[f]["hash"]) for f in sources], warm, None, options
+        )
 
     [job] = await _accept(request, parsing.PROBLEM, idempotency_key, wait, submit)
     return _answer(job, job)
@@ -117,21 +119,25 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
 @router.post("/jobs/{id}/resolve", **_documented(replies.Job, _named("Changes"), examples.CHANGES))
 async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Key = None) -> Response:
     """A new job: this job's problem with changes, warm-started from its solution."""
-    desk = desk_of(request)
+    job_store = job_store_of(request)
 
-    async def submit(changes: requests.Changes, manner: Manner, parent: Earlier) -> list[Job]:
-        manner = replace(manner, large=manner.large or parent.size > LARGE)
-        return await desk.submit(
-            [await beside(manner.large, parent.task.changed, changes)], parent.matrices, id, id, manner
+    async def submit(changes: requests.Changes, options: PostOptions, parent: ParentJob) -> list[Job]:
+        options = replace(options, large=options.large or parent.size > LARGE)
+        return await job_store.submit(
+            [await run_off_loop(options.large, parent.task.changed, changes)], parent.matrices, id, id, options
         )
 
     [job] = await _accept(
-        request, parsing.CHANGES, idempotency_key, wait, lambda *given: desk.continue_from(id, partial(submit, *given))
+        request,
+        parsing.CHANGES,
+        idempotency_key,
+        wait,
+        lambda *given: job_store.continue_from(id, partial(submit, *given)),
     )
     return _answer(job, job)
 
 
-def _chain(parent: Earlier, steps: list[requests.Changes]) -> list[Task]:
+def _chain(parent: ParentJob, steps: list[requests.Changes]) -> list[Task]:
     tasks = [parent.task]
     for number, changes in enumerate(steps):
         try:
@@ -146,14 +152,14 @@ def _chain(parent: Earlier, steps: list[requests.Changes]) -> list[Task]:
 @router.post("/jobs/{id}/sweep", **_documented(replies.JobList, _named("Sweep"), examples.SWEEPS))
 async def sweep(request: Request, id: str, wait: Wait = 0, idempotency_key: Key = None) -> Response:
     """One job for each step, each changing the problem of the one before and starting from its solution."""
-    desk, limits = desk_of(request), state_of(request).config.limits
+    job_store, limits = job_store_of(request), state_of(request).config.limits
 
-    async def submit(body: requests.Sweep, manner: Manner) -> list[Job]:
-        parent = await desk.earlier(id)
+    async def submit(body: requests.Sweep, options: PostOptions) -> list[Job]:
+        parent = await job_store.parent(id)
         if (size := parent.size * len(body.steps)) > 4 * limits.max_json_bytes:
             raise TooLarge(f"the steps' problems would take {size} bytes, over 4 times max_json_bytes; split the sweep")
-        return await desk.submit(
-            await beside(True, _chain, parent, body.steps), parent.matrices, id, id, replace(manner, large=True)
+        return await job_store.submit(
+            await run_off_loop(True, _chain, parent, body.steps), parent.matrices, id, id, replace(options, large=True)
         )
 
     jobs = await _accept(request, parsing.SWEEP, idempotency_key, wait, submit)

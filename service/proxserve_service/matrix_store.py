@@ -1,4 +1,4 @@
-"""One tenant's matrices."""
+"""One tenant's matrices: their files in the blob store, and their records in Redis."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -22,14 +22,18 @@ def unknown_matrix(digest: str) -> NotFound:
     return NotFound(f"matrix {digest:.64} is not stored; upload it with POST /matrices")
 
 
-class Shelf:
+class MatrixStore:
     def __init__(self, state: State, tenant: str) -> None:
-        self._state, self._call, self._tenant = state, state.queue.call, tenant
+        self._state = state
+        self._call = state.queue.call
+        self._tenant = tenant
 
     def name(self, digest: str) -> str:
+        """The matrix's key in Redis, which keeps tenants apart."""
         return f"{self._tenant}:{digest}"
 
     async def describe(self, digest: str, touch: bool = False) -> dict[str, Any]:
+        """Its hash, shape and type. `touch` also puts off its expiry."""
         info, _ = await self._call("matrix", name=self.name(digest), touch=touch)
         if info is None:
             raise unknown_matrix(digest)
@@ -47,6 +51,7 @@ class Shelf:
             raise Conflict("a queued or running job needs this matrix; cancel it or wait for it")
 
     async def upload(self, body: AsyncIterator[bytes], options: ReadOptions) -> dict[str, Any]:
+        """Stream a matrix file to disk, convert it to the stored format, and store it."""
         with scratch_folder(self._state.blobs) as folder:
             with (folder / "upload").open("wb") as file:
                 pending = bytearray()
@@ -62,7 +67,7 @@ class Shelf:
         return info | {"skipped": skipped}
 
     async def add(self, matrix: Matrix) -> dict[str, Any]:
-        """A matrix that came inside a request."""
+        """Store a matrix that came inside a request, unless it is stored already."""
         content = Content.of(matrix)
         try:
             return await self.describe((await asyncio.to_thread(content.describe))["hash"], touch=True)
@@ -73,6 +78,7 @@ class Shelf:
             return info
 
     async def _publish(self, info: dict[str, Any], path: Path) -> None:
+        """The blob's name is reserved first, so that a crash between the two steps leaves no file for good."""
         await self._call("reserve", blob=(blob := new_name("matrices")))
         await asyncio.to_thread(self._state.blobs.take_file, blob, path)
         await self._call(

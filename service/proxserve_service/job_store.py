@@ -1,4 +1,4 @@
-"""One tenant's jobs."""
+"""One tenant's jobs in Redis: submitting, reading, waiting for and deleting them."""
 
 import asyncio
 import hashlib
@@ -19,9 +19,9 @@ from proxserve.store import codec
 from proxserve.store.blobs import new_name
 from proxserve.store.connection import INLINE_BYTES
 from proxserve.store.solutions import unpack_vectors
+from proxserve_service.matrix_store import unknown_matrix
 from proxserve_service.notifier import Bell, changed
-from proxserve_service.recent import Earlier
-from proxserve_service.shelf import unknown_matrix
+from proxserve_service.recent import ParentJob
 from proxserve_service.state import State
 
 Value = TypeVar("Value")
@@ -29,12 +29,13 @@ Job = dict[str, Any]
 KEEP_ALIVE = 15.0
 
 
-async def beside(large: bool, work: Callable[..., Value], *arguments: Any) -> Value:
-    """Large work goes to a thread; for small work the hop would cost more than it saves."""
+async def run_off_loop(large: bool, work: Callable[..., Value], *arguments: Any) -> Value:
+    """Call `work` on a thread if it is `large`. For small work the hop would cost more than it saves."""
     return await asyncio.to_thread(work, *arguments) if large else work(*arguments)
 
 
 def _job(view: list[Any]) -> Job:
+    """The job as a reply shows it, from the fields that the Lua script returns."""
     head, status, created, worker, attempts, progress, result, error = view
     job = orjson.loads(head) | {
         "status": status.decode(),
@@ -53,7 +54,7 @@ def _unknown(job: str) -> NotFound:
 
 
 @dataclass(frozen=True)
-class Repeat:
+class Idempotency:
     """What makes a POST with an Idempotency-Key recognisable."""
 
     key: str
@@ -61,28 +62,33 @@ class Repeat:
 
 
 @dataclass(frozen=True)
-class Manner:
-    """How a POST is to be handled."""
+class PostOptions:
+    """How a POST is to be handled: whether it may be a repeat, how long to wait, and whether to use a thread."""
 
-    repeat: Repeat | None
+    idempotency: Idempotency | None
     wait: float
     large: bool
 
 
-class Desk:
+class JobStore:
+    """Each method is one or a few calls of the Lua script, on behalf of the tenant."""
+
     def __init__(self, state: State, tenant: str) -> None:
-        self._state, self._tenant, self._limits = state, tenant, state.config.limits
+        self._state = state
+        self._tenant = tenant
+        self._limits = state.config.limits
 
     async def _call(self, operation: str, *payloads: bytes, **arguments: Any) -> Any:
         return await self._state.queue.call(operation, *payloads, tenant=self._tenant, **arguments)
 
-    def _repeat(self, repeat: Repeat | None) -> dict[str, str]:
-        if repeat is None:
+    def _idempotency_fields(self, idempotency: Idempotency | None) -> dict[str, str]:
+        if idempotency is None:
             return {}
-        digest = hashlib.sha256(repeat.key.encode()).hexdigest()
-        return {"idempotency": f"ps:repeat:{self._tenant}:{digest}", "fingerprint": repeat.fingerprint}
+        digest = hashlib.sha256(idempotency.key.encode()).hexdigest()
+        return {"idempotency": f"ps:repeat:{self._tenant}:{digest}", "fingerprint": idempotency.fingerprint}
 
     def _accepted(self, answer: list[Any]) -> list[Job]:
+        """The jobs in the script's answer to a submission, or its refusal as an error."""
         if answer[0] == b"other request":
             raise InvalidInput("Idempotency-Key was already used for a different request")
         if answer[0] == b"full":
@@ -93,18 +99,19 @@ class Desk:
             raise unknown_matrix(answer[1].decode().split(":")[1])
         return [_job(view) for view in answer[1] if view[0]]
 
-    async def repeated(self, manner: Manner) -> list[Job] | None:
+    async def repeated(self, options: PostOptions) -> list[Job] | None:
         """The jobs of an earlier, equal POST. They are due even if its matrix or parent has gone since."""
-        answer = manner.repeat and await self._call("repeated", **self._repeat(manner.repeat))
-        return await self._awaited(self._accepted(answer), manner.wait) if answer else None
+        answer = options.idempotency and await self._call("repeated", **self._idempotency_fields(options.idempotency))
+        return await self._wait_for_last(self._accepted(answer), options.wait) if answer else None
 
     async def submit(
-        self, tasks: list[Task], matrices: list[str], warm: str | None, parent: str | None, manner: Manner
+        self, tasks: list[Task], matrices: list[str], warm: str | None, parent: str | None, options: PostOptions
     ) -> list[Job]:
         """Several tasks run in turn, each from the solution of the one before."""
-        jobs, payloads = [], []
+        jobs = []
+        payloads = []
         for task, payload in zip(
-            tasks, await beside(manner.large, lambda: [codec.pack(t.to_data()) for t in tasks]), strict=True
+            tasks, await run_off_loop(options.large, lambda: [codec.pack(t.to_data()) for t in tasks]), strict=True
         ):
             names = {side: [term.name for term in task.terms(side) if term.name] for side in "fg"}
             name = secrets.token_hex(12)
@@ -122,37 +129,46 @@ class Desk:
             jobs.append(job)
             payloads.append(b"" if "blob" in job else payload)
             warm = parent = name
-        self._state.recent.add(self._tenant, Earlier(name, task, matrices, len(payload)))
-        rules = {"max_queue": self._limits.max_queue, "ttl": self._limits.job_ttl, **self._repeat(manner.repeat)}
+        self._state.recent.add(self._tenant, ParentJob(name, task, matrices, len(payload)))
+        rules = {
+            "max_queue": self._limits.max_queue,
+            "ttl": self._limits.job_ttl,
+            **self._idempotency_fields(options.idempotency),
+        }
         with self._state.notifier.watch(name) as bell:
             answer = await self._call("submit", *payloads, jobs=jobs, matrices=" ".join(matrices), **rules)
             made = self._accepted(answer)
             if len(made) == 1 and made[0]["id"] == name:
-                return [await self._until_ended(made[0], bell, manner.wait)]
-        return await self._awaited(made, manner.wait)
+                return [await self._until_ended(made[0], bell, options.wait)]
+        return await self._wait_for_last(made, options.wait)
 
-    async def continue_from(self, job: str, submit: Callable[[Earlier], Awaitable[list[Job]]]) -> list[Job]:
-        """A remembered job spares a call to Redis. If it is refused, the stored one decides with which error."""
+    async def continue_from(self, job: str, submit: Callable[[ParentJob], Awaitable[list[Job]]]) -> list[Job]:
+        """Call `submit` with this job as the parent.
+
+        A remembered job spares a call to Redis. If the submission is then refused, it is made again with the stored
+        job, so that the error is the one that the stored state calls for.
+        """
         if known := self._state.recent.get(self._tenant, job):
             with suppress(InvalidInput, NotFound, TooLarge):
                 return await submit(known)
-        return await submit(await self.earlier(job))
+        return await submit(await self.parent(job))
 
-    async def _awaited(self, jobs: list[Job], seconds: float) -> list[Job]:
+    async def _wait_for_last(self, jobs: list[Job], seconds: float) -> list[Job]:
         if not seconds:
             return jobs
         await self.wait(jobs[-1]["id"], seconds)
-        return await self.refreshed([job["id"] for job in jobs])
+        return await self.get_many([job["id"] for job in jobs])
 
-    async def refreshed(self, names: list[str]) -> list[Job]:
+    async def get_many(self, names: list[str]) -> list[Job]:
         return [_job(view) for view in await self._call("views", ids=names) if view]
 
     async def get(self, job: str) -> Job:
-        if not (found := await self.refreshed([job])):
+        if not (found := await self.get_many([job])):
             raise _unknown(job)
         return found[0]
 
     async def wait(self, job: str, seconds: float) -> Job:
+        """The job as soon as it has ended, or as it is after `seconds`."""
         with self._state.notifier.watch(job) as bell:
             return await self._until_ended(await self.get(job), bell, seconds)
 
@@ -166,7 +182,8 @@ class Desk:
     async def follow(self, job: str) -> AsyncIterator[Job | None]:
         """The job each time that it changes, to its end; None now and then, to keep the connection open."""
         with self._state.notifier.watch(job) as event:
-            shown, quiet_until = None, 0.0
+            shown = None
+            quiet_until = 0.0
             while shown is None or shown["status"] in LIVE:
                 latest = await self.get(job)
                 if latest != shown or time.monotonic() >= quiet_until:  # a change can be read before its bell rings
@@ -176,6 +193,7 @@ class Desk:
                     await changed(event, quiet_until - time.monotonic())
 
     async def page(self, limit: int, cursor: str | None) -> dict[str, Any]:
+        """Up to `limit` jobs, newest first, and the cursor of the next page."""
         views, following = await self._call("jobs", limit=limit, before=cursor)
         return {"jobs": list(map(_job, views)), "next": following and following.decode()}
 
@@ -197,12 +215,15 @@ class Desk:
             raise Conflict(f"job {job} is {status.decode()}, so it has no solution{' yet' * (status.decode() in LIVE)}")
         return inline or await asyncio.to_thread(self._state.blobs.get, blob.decode()), matrices.decode()
 
-    async def earlier(self, job: str) -> Earlier:
+    async def parent(self, job: str) -> ParentJob:
+        """A finished job's problem and matrices, for a re-solve or a summary."""
         packed, matrices = await self._part(job, "task")
-        data = await beside(len(packed) > INLINE_BYTES, codec.unpack, packed, "the job's problem")
-        self._state.recent.add(self._tenant, found := Earlier(job, Task.from_data(data), matrices.split(), len(packed)))
+        data = await run_off_loop(len(packed) > INLINE_BYTES, codec.unpack, packed, "the job's problem")
+        self._state.recent.add(
+            self._tenant, found := ParentJob(job, Task.from_data(data), matrices.split(), len(packed))
+        )
         return found
 
     async def solution(self, job: str) -> dict[str, Floats]:
         packed, _ = await self._part(job, "solution")
-        return await beside(len(packed) > INLINE_BYTES, unpack_vectors, packed)
+        return await run_off_loop(len(packed) > INLINE_BYTES, unpack_vectors, packed)
