@@ -8,11 +8,11 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import classes, cones, kernels, service
+from benchmarks import classes, cones, kernels, public, service
 from benchmarks.peers import PEERS
 from proxserve.solver.selfcheck import get_ready
 
-SECTIONS = ("radiation", "sweeps", "overhead", "kernels", "cones", "small", "large", "scale")
+SECTIONS = ("radiation", "sweeps", "overhead", "kernels", "cones", "public", "small", "large", "scale")
 SIZES = {"small": (2000, 300), "large": (20_000, 2000)}
 
 
@@ -23,9 +23,12 @@ def main() -> None:
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=PEERS)
     parser.add_argument("--limit", type=float, default=10, help="the least seconds that a peer gets for each try")
     parser.add_argument("--plot", type=Path, help="where to write the classes' plot")
+    parser.add_argument("--sets", type=Path, help="the folder of the public test sets, for the section public")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)}")
+    if "public" in options.sections and not options.sets:
+        parser.error("the section public needs --sets")
     get_ready()
     gc.freeze()  # as in a worker
     blas = {library.get("architecture") for library in threadpool_info() if library["user_api"] == "blas"}
@@ -43,6 +46,10 @@ def main() -> None:
             kernels.measure(options.device)
         elif section == "cones":
             cones.measure(options.device, options.limit)
+        elif section == "public":
+            if options.sets:
+                with service.running(options.device) as (url, _):
+                    public.measure(url, options.sets)
         elif section == "scale":
             service.scale(options.device)
         else:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.peers import solve_with_scs
+from benchmarks.peers import run_scs
 from benchmarks.problems import pdos_lasso, pdos_portfolio
 from proxserve import Problem
 
@@ -13,13 +13,21 @@ TARGET = 1e-3
 
 
 def outside(cones: dict[str, Any], s: Any, dual: bool = False) -> float:
-    zero, linear = cones.get("zero", 0), cones.get("zero", 0) + cones["nonneg"]
-    blocks = np.split(s[linear:], np.cumsum(cones["soc"])[:-1])
-    return max(
-        0 if dual else abs(s[:zero]).max(initial=0),
-        -s[zero:linear].min(),
-        *(np.linalg.norm(v[1:]) - v[0] for v in blocks),
-    )
+    """The worst violation of s in the cones, or in their duals."""
+    zero = cones.get("zero", 0)
+    at = zero + cones.get("nonneg", 0)
+    worst = [0 if dual else abs(s[:zero]).max(initial=0), -s[zero:at].min(initial=0)]
+    for size in cones.get("soc", ()):
+        worst.append(np.linalg.norm(s[at + 1 : at + size]) - s[at])
+        at += size
+    for side in cones.get("psd", ()):
+        size = side * (side + 1) // 2
+        upper = np.zeros((side, side))
+        upper[np.triu_indices(side)] = s[at : at + size] / np.sqrt(2)
+        upper[np.diag_indices(side)] *= np.sqrt(2)
+        worst.append(-np.linalg.eigvalsh(upper, "U")[0])
+        at += size
+    return float(max(worst))
 
 
 def cone_error(problem: Problem, x: Any, optimum: float) -> float:
@@ -51,7 +59,7 @@ def measure(device: str, limit: float) -> None:
         ours = time.perf_counter() - began
         assert result.status == "solved" and cone_error(problem, result.x, optimum) <= 2 * TARGET
         for tolerance in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
-            theirs, x = solve_with_scs(problem, tolerance, allowed := max(limit, 1.5 * ours))
+            _, x, _, theirs = run_scs(problem, tolerance, allowed := max(limit, 1.5 * ours))
             if (right := cone_error(problem, x, optimum) <= TARGET) or theirs >= allowed:
                 break
         print(f"| {name} | {ours:.3g} | {'' if right else '>'}{theirs:.3g} |", flush=True)

@@ -47,9 +47,9 @@ def measure(device: str) -> None:
             Settings(rel_tol=1e-15, max_iter=STEPS, precision="float32", newton=False),
         )
         setup = solver.solve(problem, settings).timings["setup"]
-        [prepared] = solver._prepared.values()
+        [system] = solver._cache.entries.values()
 
-        def step(iterates: Any = prepared.workspace) -> None:
+        def step(iterates: Any = system.iterates) -> None:
             iterates.step(2.0, 2.0, 0.1)
             iterates.residual()
 

@@ -164,14 +164,18 @@ def time_peer(peer: str, problem: Problem, optimum: float, target: float, limit:
     return Timing(seconds, False)
 
 
-def solve_with_scs(problem: Problem, tolerance: float, limit: float) -> tuple[float, Any]:
+def run_scs(problem: Problem, tolerance: float, limit: float) -> tuple[str, Any, Any, float]:
+    """On cone form: the status in our words, x, y, and the seconds."""
     import scs
 
-    cones = {
-        short: problem.cones[name]
-        for name, short in (("zero", "z"), ("nonneg", "l"), ("soc", "q"))
-        if name in problem.cones
-    }
-    data, began = {"A": sp.csc_matrix(problem.matrix), "b": problem.b, "c": problem.c}, time.perf_counter()
-    answer = scs.solve(data, cones, eps_abs=tolerance, eps_rel=tolerance, time_limit_secs=limit, verbose=False)
-    return time.perf_counter() - began, np.asarray(answer["x"])
+    names = {"zero": "z", "nonneg": "l", "soc": "q", "psd": "s"}
+    cones = {names[name]: sizes for name, sizes in problem.cones.items()}
+    data = {"A": sp.csc_matrix(problem.matrix), "b": problem.b, "c": problem.c}
+    if problem.P is not None:
+        data["P"] = sp.csc_matrix(sp.triu(problem.P))
+    limits = {"time_limit_secs": limit, "max_iters": 10**7}
+    began = time.perf_counter()
+    answer = scs.solve(data, cones, eps_abs=tolerance, eps_rel=tolerance, verbose=False, **limits)
+    seconds = time.perf_counter() - began
+    status = {1: "solved", -1: "unbounded", -2: "infeasible"}.get(answer["info"]["status_val"], "time_limit")
+    return status, np.asarray(answer["x"]), np.asarray(answer["y"]), seconds

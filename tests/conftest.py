@@ -47,10 +47,17 @@ def stand_in(monkeypatch):
 
 @pytest.fixture(params=["cpu", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request):
-    from proxserve.solver.cuda.devices import find_devices
+    from proxserve.solver.backends.cuda.devices import find_devices
 
     if request.param == "stand-in":
         request.getfixturevalue("stand_in")
     elif request.param == "gpu" and not find_devices()[0]:
         pytest.skip("no GPU")
     return "cpu" if request.param == "cpu" else "cuda:0"
+
+
+@pytest.fixture
+def interior_point_at_once(monkeypatch):
+    """ADMM hands over after one iteration."""
+    for name, value in (("FEWEST_ITERATIONS", 1), ("ADMM_SHARE", 0), ("CONE_ADMM_SHARE", 0)):
+        monkeypatch.setattr(f"proxserve.solver.strategy.{name}", value)

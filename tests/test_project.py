@@ -13,7 +13,7 @@ import yaml
 
 from cluster import LASSO
 from proxserve.cli.main import cli
-from proxserve.solver.kernels.functions import CODES
+from proxserve.solver.functions.scalar import CODES
 
 ROOT = Path(__file__).parent.parent
 PAGES = [page for page in sorted(ROOT.glob("docs/*.md")) if "```python" in page.read_text()]

@@ -4,7 +4,7 @@ import click
 
 from proxserve.cli import flags
 from proxserve.errors import DeviceError
-from proxserve.solver.cuda.devices import device_number, find_devices
+from proxserve.solver.backends.cuda.devices import device_number, find_devices
 
 
 @click.command()
@@ -13,7 +13,8 @@ from proxserve.solver.cuda.devices import device_number, find_devices
 def doctor(compile_cuda: bool, device: str) -> None:
     """Report the devices, compile the CPU kernels, and check each GPU against them."""
     if compile_cuda:
-        from proxserve.solver.cuda.offline import compile_everything
+        import proxserve.solver.api  # noqa: F401  (registers every kernel)
+        from proxserve.solver.backends.cuda.offline import compile_everything
 
         total = 0
         for architecture, precision, count in compile_everything():
@@ -24,7 +25,7 @@ def doctor(compile_cuda: bool, device: str) -> None:
     import numba
     from threadpoolctl import threadpool_info
 
-    from proxserve.solver.backend import choose_backend
+    from proxserve.solver.backends.choice import choose_backend
     from proxserve.solver.selfcheck import compare_with_cpu, get_ready
 
     number, (names, reason) = device_number(device), find_devices()

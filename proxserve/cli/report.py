@@ -59,6 +59,7 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
             "residuals": None if proof else ", ".join(residuals),
             "work": f"{result['iterations']} iterations{steps} on {result['device']}, "
             f"factorization {result['factorization']}",
+            "method": result.get("method"),
             "time": f"{result['timings']['setup']:.3f} s set-up, {result['timings']['solve']:.3f} s solving",
             "x": None
             if proof

@@ -14,7 +14,7 @@ from proxserve.cli import flags
 from proxserve.errors import DeviceError, InvalidInput, ProxserveError
 from proxserve.limits import Limits
 from proxserve.logs import start_logging
-from proxserve.solver.cuda.devices import device_number, find_devices
+from proxserve.solver.backends.cuda.devices import device_number, find_devices
 
 if TYPE_CHECKING:
     from proxserve_service.config import ServiceConfig

@@ -1,6 +1,7 @@
 """The commands that solve, and that manage jobs and matrices."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from datetime import datetime
 from itertools import islice
 from pathlib import Path
@@ -17,7 +18,7 @@ from proxserve.errors import InvalidInput
 from proxserve.formats.options import ReadOptions
 from proxserve.protocol import parsing
 from proxserve.solver import WarmStart
-from proxserve.solver.result import ADVICE
+from proxserve.solver.problem.result import ADVICE
 from proxserve.store.solutions import result_fields
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -64,7 +65,7 @@ def _solve_here(loaded: Loaded, device: str, progress: bool | None, settings: di
     if "job" in start:
         raise InvalidInput("warm_start.job needs a service; give --url")
     with Display(progress) as display:
-        from proxserve.solver.cpu.jit import on_compile
+        from proxserve.solver.backends.cpu.jit import on_compile
 
         with on_compile(lambda: display.show("compiling kernels, once for this machine")):
             return loaded.problem.solve(
@@ -102,17 +103,26 @@ def solve(
     """Solve a JSON request, an MPS, QPS, SeDuMi or SDPA file, or fit a model to data."""
     modelling = Modelling(*(options.pop(name) for name in ("model", "penalty", "rhs", "structures")))
     reading = ReadOptions(*(options.pop(name) for name in ("variable", "header", "index", "decimal")))
-    loaded, job = load_problem(file, modelling, reading), None
-    if url:
+    loaded = load_problem(file, modelling, reading)
+
+    def run(loaded: Loaded) -> tuple[dict[str, Any], dict[str, Any], str | None]:
+        if not url:
+            local = _solve_here(loaded, device, progress, _given(options))
+            return result_fields(local), local.vectors, None
         remote = _client(url, api_key, progress).solve(loaded.problem, warm_start=loaded.warm_start, **_given(options))
-        (result, vectors), job = _fetched(remote, bool(output)), remote.id
-    else:
-        local = _solve_here(loaded, device, progress, _given(options))
-        result, vectors = result_fields(local), local.vectors
+        return *_fetched(remote, bool(output)), remote.id
+
+    result, vectors, job = run(loaded)
     if result["objective"] is not None:
         result["objective"] *= loaded.sign
-    if loaded.dual and (opposite := {"infeasible": "unbounded", "unbounded": "infeasible"}.get(result["status"])):
-        result |= {"status": opposite, "message": ADVICE[opposite]}  # type: ignore[index]
+    if loaded.dual and result["status"] in ("infeasible", "unbounded"):
+        status: Any = "infeasible"
+        if result["status"] == "infeasible":
+            # The file's problem is then unbounded if it has a feasible point: if its dual with b = 0 is bounded.
+            bare = replace(loaded.problem, b=0 * loaded.problem.b)
+            found = run(replace(loaded, problem=bare))[0]["status"]
+            status = {"solved": "unbounded", "unbounded": "infeasible"}.get(found, found)
+        result |= {"status": status, "message": ADVICE[status]}
     if output:
         report.write_vectors(vectors, output)
     report.conclude(result, job, vectors["x"], loaded.notes, as_json)

@@ -14,7 +14,7 @@ from proxserve.client.problem import Problem
 from proxserve.client.result import Result
 from proxserve.client.session import Client
 from proxserve.errors import NotFound, ProxserveError
-from proxserve.solver.terms import NO_BOUND
+from proxserve.solver.problem.terms import NO_BOUND
 
 _STATUSES = {
     "solved": keys.OPTIMAL,

@@ -4,7 +4,7 @@ from typing import Literal
 
 from pydantic import BaseModel, Field
 
-from proxserve.solver.result import Status
+from proxserve.solver.problem.result import Status
 
 JobStatus = Literal["queued", "running", "finished", "cancelled", "failed"]
 LIVE = ("queued", "running")
@@ -35,6 +35,7 @@ class JobResult(BaseModel):
     primal_residual: float | None
     dual_residual: float | None
     gap: float | None
+    method: str | None = Field(None, description="The one that finished. Null for a job of an earlier release.")
     factorization: Literal["computed", "cached"] = Field(description="Of the projection that the solve began with.")
     refactorizations: int = Field(
         description="Later ones, for new penalties, a new working set or, with a P, a new rho."

@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
 from proxserve.protocol.fields import Bound, Hash, Indices, Name, Parameter, Strict, Vector
-from proxserve.solver.kernels.functions import CODES
-from proxserve.solver.settings import Method, Precision, Preconditioner, Projector, Settings, Stop
+from proxserve.solver.functions.scalar import CODES
+from proxserve.solver.problem.settings import Method, Precision, Preconditioner, Projector, Settings, Stop
 
 _DEFAULT = Settings()
 

@@ -11,8 +11,8 @@ from proxserve.limits import Limits
 from proxserve.protocol import requests
 from proxserve.solver import ConeProblem, Cones, GraphProblem, Settings, Term, WarmStart
 from proxserve.solver.arrays import Matrix, canonical_matrix, finite, require, vector
-from proxserve.solver.problem import Problem
-from proxserve.solver.terms import check_terms
+from proxserve.solver.problem.forms import Problem
+from proxserve.solver.problem.terms import check_terms
 
 
 def inline_matrix(source: Any, field: str, limits: Limits) -> Matrix:

@@ -4,7 +4,7 @@ import numpy as np
 
 from proxserve.solver import ConeProblem, GraphProblem
 from proxserve.solver.arrays import Floats
-from proxserve.solver.problem import Problem
+from proxserve.solver.problem.forms import Problem
 
 PARALLEL = 0.9  # the least cosine between the two steps
 LONGEST = 3.0  # further out, the errors of the two solutions would grow past the gain

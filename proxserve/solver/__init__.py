@@ -3,12 +3,13 @@
 Describing a problem does not load numba; asking for `Solver` or `solve` does.
 """
 
+import sys
 from typing import TYPE_CHECKING, Any
 
-from proxserve.solver.problem import ConeProblem, Cones, GraphProblem
-from proxserve.solver.result import Progress, Result, WarmStart
-from proxserve.solver.settings import Settings
-from proxserve.solver.terms import Term
+from proxserve.solver.problem.forms import ConeProblem, Cones, GraphProblem
+from proxserve.solver.problem.result import Progress, Result, WarmStart
+from proxserve.solver.problem.settings import Settings
+from proxserve.solver.problem.terms import Term
 
 if TYPE_CHECKING:
     from proxserve.solver.api import Solver, solve
@@ -25,6 +26,10 @@ __all__ = [
     "WarmStart",
     "solve",
 ]
+
+# Programs and pickles may name these modules by their released paths.
+for _name in ("result", "settings", "terms"):
+    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = sys.modules[f"{__name__}.problem.{_name}"]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,28 +1,27 @@
-"""The solver's front door."""
+"""`Solver` and `solve`: from a user's matrix and problem to a result."""
 
 import time
-from collections import OrderedDict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from proxserve.solver import cone_form
 from proxserve.solver.arrays import Floats, canonical_matrix, check_quadratic
-from proxserve.solver.backend import Backend, choose_backend
-from proxserve.solver.cpu.matrix import HostMatrix
-from proxserve.solver.cpu.threads import blas_threads
-from proxserve.solver.engine import Engine, Preparation
+from proxserve.solver.backends.choice import choose_backend
+from proxserve.solver.backends.cpu.matrix import HostMatrix
+from proxserve.solver.backends.cpu.threads import blas_threads
+from proxserve.solver.backends.interface import Backend
 from proxserve.solver.errors import InvalidInput
-from proxserve.solver.folding import RowSums
-from proxserve.solver.graph_form import GraphSolve, graph_model
-from proxserve.solver.linear.kkt import check_semidefinite
-from proxserve.solver.model import Model
-from proxserve.solver.outcome import Outcome
-from proxserve.solver.prepared import Recipe
-from proxserve.solver.problem import ConeProblem, Problem
-from proxserve.solver.result import Result, WarmStart
-from proxserve.solver.settings import Settings
-from proxserve.solver.watch import Monitor, Watch
+from proxserve.solver.linalg.kkt import check_semidefinite
+from proxserve.solver.presolve.cache import SetupCache
+from proxserve.solver.problem.forms import ConeProblem, Problem
+from proxserve.solver.problem.model import Model, cone_model, graph_model
+from proxserve.solver.problem.result import Result, WarmStart
+from proxserve.solver.problem.settings import Settings
+from proxserve.solver.problem.starts import start_from
+from proxserve.solver.strategy import Strategy
+from proxserve.solver.termination.budget import Budget, Monitor, Tracker
+from proxserve.solver.termination.outcome import Outcome
 
 
 class Solver:
@@ -39,8 +38,7 @@ class Solver:
             with blas_threads(1):
                 check_semidefinite(P)
             self._P = HostMatrix(P) if abs(P).max() > 0 else None
-        self._sums = RowSums(self._A)
-        self._prepared: OrderedDict[Recipe, Preparation] = OrderedDict()
+        self._cache = SetupCache(self._A, self._backend)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -48,12 +46,12 @@ class Solver:
 
     @property
     def nbytes(self) -> int:
-        """The size of the preparations, which is all that is on the device."""
-        return sum(prepared.nbytes for prepared in self._prepared.values())
+        """The size of the cached set-up work, which is all that is on the device."""
+        return self._cache.nbytes
 
     def forget(self) -> None:
         """Drop the cached factorizations."""
-        self._prepared.clear()
+        self._cache.entries.clear()
 
     def solve(
         self,
@@ -66,49 +64,56 @@ class Solver:
     ) -> Result:
         """`monitor` is called about ten times a second. `checked` says that `problem` comes from its `check`."""
         settings = settings or Settings()
-        watch = Watch(settings.time_limit, monitor)
+        tracker = Tracker(settings.time_limit, monitor)
         problem = problem if checked else problem.check(*self.shape)
         warm = warm_start.warm_start() if isinstance(warm_start, Result) else warm_start
         warm = warm and warm.check(*self.shape)
         self._backend.activate()
-        engine = Engine(self._prepared, self._backend, watch)
         with blas_threads(1), np.errstate(all="ignore"):
-            if isinstance(problem, ConeProblem):
-                model = cone_form.cone_model(self._A, self._P, problem)
-                rho = settings.rho or (warm.rho if warm and settings.method == "auto" else None)
-                outcome = engine.solve(model, settings, cone_form.starting_point(model, warm), rho)
-            elif self._P is not None:
-                raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
-            else:
-                model = graph_model(self._A, problem)
-                outcome = GraphSolve(engine, model, self._sums, settings).run(warm)
-        assert engine.prepared is not None
-        verdict, elapsed = outcome.verdict, time.perf_counter() - watch.began
-        objective = {"infeasible": np.inf, "unbounded": -np.inf}.get(outcome.status, verdict.objective)
+            self._cache.begin(tracker)
+            model = self._model(problem)
+            start = start_from(model, warm)
+            fixed_step = settings.method == "classic" and model.cones is not None  # PDOS takes it from b and c
+            start = replace(start, rho=settings.rho or (None if fixed_step else start.rho))
+            outcome = Strategy(self._cache).solve(model, settings, start, Budget(tracker, settings.max_iter))
+            began_cached = self._cache.began_cached
+        assert outcome.status != "stalled", "the last method runs to a limit"
+        residuals = outcome.residuals
+        elapsed = time.perf_counter() - tracker.began
         return Result(
             outcome.status,
-            objective,
+            {"infeasible": np.inf, "unbounded": -np.inf}.get(outcome.status, residuals.objective),
             _vectors(model, problem, outcome),
-            verdict.primal,
-            verdict.dual,
-            verdict.gap,
-            iterations=watch.iterations,
-            newton_steps=watch.newton_steps,
-            factorization="cached" if engine.began_cached else "computed",
-            refactorizations=watch.factorizations,
-            warm_started=warm is not None and any(v is not None for v in (warm.x, warm.nu, warm.y)),
+            residuals.primal,
+            residuals.dual,
+            residuals.gap,
+            iterations=tracker.iterations,
+            newton_steps=tracker.newton_steps,
+            factorization="cached" if began_cached else "computed",
+            refactorizations=tracker.factorizations,
+            warm_started=start.point is not None,
             device=self._backend.name,
-            projector="indirect" if engine.prepared.kind == "cg" else "direct",
-            precision=engine.prepared.precision,
-            timings={"setup": watch.setup_seconds, "solve": elapsed - watch.setup_seconds},
+            projector=outcome.origin.projector,
+            precision=outcome.origin.precision,
+            timings={"setup": tracker.setup_seconds, "solve": elapsed - tracker.setup_seconds},
             rho=outcome.rho,
-            rows=engine.prepared.matrix.rows,
+            rows=outcome.origin.rows,
+            method=outcome.origin.method,
         )
+
+    def _model(self, problem: Problem) -> Model:
+        if isinstance(problem, ConeProblem):
+            return cone_model(self._A, self._P, problem)
+        if self._P is not None:
+            raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
+        return graph_model(self._A, problem)
 
 
 def _vectors(model: Model, problem: Problem, outcome: Outcome) -> dict[str, Floats]:
     """Beside a certificate, the vectors that do not follow from it are zero."""
-    n, t, dual = model.columns, outcome.point.t, outcome.point.dual
+    n = model.columns
+    t = outcome.point.t
+    dual = outcome.point.dual
     if outcome.ray is not None:
         t, dual = np.zeros(len(t)), np.zeros(len(t))
         if outcome.status == "infeasible":

@@ -1,5 +1,6 @@
 """Array types, and the checks that turn what a user gives into them."""
 
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -10,6 +11,7 @@ from proxserve.solver.errors import InvalidInput
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
 Reals: TypeAlias = NDArray[Any]  # float32 or float64: the precision that the matrix is kept in
 Matrix: TypeAlias = Any  # a C-ordered float32 or float64 ndarray, or a canonical CSR array
 
@@ -35,6 +37,18 @@ def numbers(value: Any, field: str) -> Floats:
     if array.ndim > 1:
         raise InvalidInput(f"{field} must be a number or a flat list, not an array of shape {array.shape}")
     return array
+
+
+def real_number(value: Any, field: str) -> float:
+    """One number of any real type. Text and truth values are refused."""
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise InvalidInput(f"{field} is {value!r:.40}, but must be a number")
+    try:
+        return float(value)
+    except OverflowError:
+        return -np.inf if value < 0 else np.inf
 
 
 def require(holds: Any, values: Floats, field: str, rule: str) -> None:

@@ -7,21 +7,20 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxserve.solver import tuning
 from proxserve.solver.api import Solver
-from proxserve.solver.backend import Backend
-from proxserve.solver.cpu import products
-from proxserve.solver.cpu.backend import CPU
-from proxserve.solver.cpu.jit import KERNELS, sole_compiler
-from proxserve.solver.cpu.matrix import HostMatrix
+from proxserve.solver.backends.cpu import products
+from proxserve.solver.backends.cpu.backend import CPU
+from proxserve.solver.backends.cpu.jit import sole_compiler
+from proxserve.solver.backends.cpu.matrix import HostMatrix
+from proxserve.solver.backends.interface import Backend
 from proxserve.solver.errors import DeviceError
-from proxserve.solver.kernels import separable
-from proxserve.solver.kernels.functions import CODES
-from proxserve.solver.problem import ConeProblem, Cones, GraphProblem, Problem
-from proxserve.solver.result import WarmStart
-from proxserve.solver.reweighting import penalties
-from proxserve.solver.settings import Precision, Settings
-from proxserve.solver.terms import Term
+from proxserve.solver.functions.costs import Costs
+from proxserve.solver.functions.scalar import CODES
+from proxserve.solver.problem.forms import ConeProblem, Cones, GraphProblem, Problem
+from proxserve.solver.problem.result import WarmStart
+from proxserve.solver.problem.settings import Precision, Settings
+from proxserve.solver.problem.terms import Term
+from proxserve.solver.strategy import SMOOTHING_ENTRIES
 
 STEPS = 12
 Case = tuple[str, Any, Any, Problem, dict[str, Any]]
@@ -92,15 +91,15 @@ def _compile_the_rest() -> None:
         if options.get("precision") != "float32":
             Solver(A, P).solve(problem, Settings(max_iter=STEPS, **options))
     Solver(np.eye(3)).solve(GraphProblem(Term("abs", range=(0, 1))), Settings(max_iter=2))
-    thin = np.random.default_rng(0).standard_normal((tuning.TALL_ENTRIES // 50, 50))
+    thin = np.random.default_rng(0).standard_normal((SMOOTHING_ENTRIES // 50, 50))
     Solver(thin).solve(
         GraphProblem(Term("abs", b=thin[:, 0] ** 3), Term("abs")), Settings(rel_tol=0.1), WarmStart(thin[0])
     )
     one = np.ones(1)
-    penalties(np.ones(separable.WIDTH), one, 1, one, one, 1.0, 1.0)
-    KERNELS[separable.smooth_derivatives](0, 0, 1, one, one, one, one)
-    KERNELS[separable.prox_all](0, 0, 1, one, one, one, one)
-    KERNELS[separable.settle](0, 0, 1, one, one, one)
+    costs = Costs.free(1)
+    costs.rooms(one, one)
+    costs.prox(one, one)
+    costs.settle(one, one)
 
 
 def get_ready(backend: Backend = CPU) -> None:

@@ -17,6 +17,7 @@ _SHOWN = (
     "primal_residual",
     "dual_residual",
     "gap",
+    "method",
     "factorization",
     "refactorizations",
     "warm_started",

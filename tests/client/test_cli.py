@@ -4,6 +4,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import scipy.io
 
 from cluster import LASSO, LASSO_X, PROXSERVE, slow_problem, until
 
@@ -61,3 +62,11 @@ def test_ctrl_c_cancels_the_job(cluster, service):
     command.process.send_signal(signal.SIGINT)
     assert command.process.wait(30) == 130
     assert service.http.get("/jobs?limit=1").json()["jobs"][0]["status"] == "cancelled"
+
+
+@pytest.mark.parametrize(("b", "status", "code"), [(1, "unbounded", 4), (-1, "infeasible", 3)])
+def test_a_sedumi_file_whose_dual_is_infeasible_is_unbounded_only_if_it_is_feasible(
+    run, service, tmp_path, b, status, code
+):
+    scipy.io.savemat(tmp_path / "p.mat", {"A": [[1.0, 0]], "b": b, "c": [0, -1.0], "K": {"l": 2}})
+    assert run("solve", "p.mat", f"--url={service.url}", "--json", code=code)["status"] == status

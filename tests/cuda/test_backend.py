@@ -8,9 +8,9 @@ from cluster import PROXSERVE
 from proxserve import DeviceError
 from proxserve.client.phantom import phantom
 from proxserve.solver import ConeProblem, GraphProblem, Settings, Solver, Term
-from proxserve.solver.backend import choose_backend
-from proxserve.solver.cuda.devices import find_devices
-from proxserve.solver.kernels.portable import KERNELS
+from proxserve.solver.backends.choice import choose_backend
+from proxserve.solver.backends.cuda.devices import find_devices
+from proxserve.solver.backends.portable import KERNELS
 from proxserve.solver.selfcheck import cases, compare_with_cpu
 
 
@@ -42,9 +42,9 @@ def test_iterating_allocates_nothing_and_waits_only_at_checks(stand_in, kind, pr
     )
     solver, before = Solver(A if kind == "dense" else sp.csr_array(A), device="cuda"), None
     solver.solve(problem, Settings(max_iter=3, projector=projector))
-    [prepared], before = solver._prepared.values(), stand_in.counts.copy()
+    [system], before = solver._cache.entries.values(), stand_in.counts.copy()
     for restart_rho in (None, 2.0, None):
-        prepared.workspace.step(2.0, 2.0, 0.1, restart_rho)
+        system.iterates.step(2.0, 2.0, 0.1, restart_rho)
     assert set(stand_in.counts - before) == {"launches"}
     if kind != "cones":
         allocations = []

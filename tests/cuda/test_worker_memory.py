@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from proxserve import Client, JobFailed, builders
-from proxserve.solver.backend import choose_backend
+from proxserve.solver.backends.choice import choose_backend
 from proxserve_worker.config import WorkerConfig
 from proxserve_worker.runner import Runner
 

@@ -52,3 +52,15 @@ def test_a_certificate_in_a_second_order_cone(device):
     A, b = np.array([[-1.0, 0], [0, 0], [-1, 0], [0, -1]]), np.array([-2.0, 1, 0, 0])  # x >= 2 in the unit disc
     y = solve(A, ConeProblem(b, [0, 1], {"nonneg": 1, "soc": [3]}), device=device).y
     assert b @ y == pytest.approx(-1) and abs(A.T @ y).max() < 1e-6 and y[1] >= np.hypot(*y[2:]) - 1e-9 and y[0] > 0
+
+
+@pytest.mark.parametrize("options", [{}, {"newton": False}, {"method": "classic"}], ids=str)
+def test_an_unfinished_feasibility_check_never_gives_unbounded(options):
+    A = [[1.0, 0], [-1, 0]]
+    for problem in (
+        ConeProblem([1, -2], [0, -1e3], {"nonneg": 2}),
+        GraphProblem(Term("ind_le0", b=[1, -2]), Term("zero", d=[0, -1e3])),
+    ):
+        for limit in (10, 41, 45, 60, 80, 120, 1000):
+            status = solve(A, problem, Settings(max_iter=limit, **options)).status
+            assert status == "infeasible" or (status == "max_iter" and (options or limit < 20))

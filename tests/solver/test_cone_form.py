@@ -9,8 +9,8 @@ from benchmarks import cones as checker
 from benchmarks.problems import pdos_lasso, pdos_portfolio
 from proxserve import InvalidInput
 from proxserve.solver import ConeProblem, Cones, Settings, Solver, solve
-from proxserve.solver.backend import choose_backend
-from proxserve.solver.cone_projection import ConeProjection, onto_cones
+from proxserve.solver.backends.choice import choose_backend
+from proxserve.solver.functions.cone_projection import ConeProjection, onto_cones
 
 KINDS = {
     "linear": Cones(zero=4, nonneg=30),
@@ -105,12 +105,11 @@ def test_planted_solutions(device, kind, quadratic, options):
 
 @pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
-def test_newton_steps_alone_reach_the_tolerance(monkeypatch, kind, quadratic):
-    monkeypatch.setattr("proxserve.solver.tuning.FEWEST_BEFORE_NEWTON", 1)
-    monkeypatch.setattr("proxserve.solver.tuning.CONE_NEWTON_AFTER", 0)
+def test_interior_point_steps_alone_reach_the_tolerance(interior_point_at_once, kind, quadratic):
     for seed in range(4):
         A, P, problem, optimum = planted(KINDS[kind], quadratic, seed)
-        result = solve(sp.csr_array(A), problem, Settings(rel_tol=1e-6, max_iter=2), P)
+        result = solve(sp.csr_array(A), problem, Settings(rel_tol=1e-6), P)
+        assert (result.method, result.iterations) == ("interior_point", 1)
         assert_optimal(result, A, P, problem, optimum, 1e-6)
 
 

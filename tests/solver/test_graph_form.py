@@ -48,7 +48,9 @@ def test_every_shape_format_precision_and_projector(device, shape, density, prec
 @pytest.mark.parametrize("shape", [(2003, 131), (131, 2003)])
 @pytest.mark.parametrize("density", [1, 0.15])
 def test_the_threaded_kernel_takes_the_same_steps_as_the_plain_loop(monkeypatch, stand_in, shape, density):
-    monkeypatch.setattr("proxserve.solver.tuning.SHORTEST_WEIGHTING", 100)  # the plain loop has one rho
+    monkeypatch.setattr(
+        "proxserve.solver.methods.admm.reweighting.SHORTEST_WEIGHTING", 100
+    )  # the plain loop has one rho
     rng = np.random.default_rng(0)
     A = rng.standard_normal(shape) * (rng.random(shape) < density)
     terms = [

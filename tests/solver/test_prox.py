@@ -5,10 +5,12 @@ import numpy as np
 import pytest
 
 import truth
-from proxserve.solver.backend import choose_backend
-from proxserve.solver.kernels import separable
-from proxserve.solver.kernels.functions import CODES
-from proxserve.solver.terms import check_terms, fill_table
+from proxserve.solver.backends.choice import choose_backend
+from proxserve.solver.functions.costs import Costs
+from proxserve.solver.functions.scalar import CODES
+from proxserve.solver.functions.table import prox_all
+from proxserve.solver.problem.model import assign_terms
+from proxserve.solver.problem.terms import check_terms
 
 SLOPES = {
     "abs": mp.sign,
@@ -25,11 +27,16 @@ SLOPES = {
 }
 
 
+def costs_of(term, size):
+    costs = Costs.unset(size)
+    assign_terms(costs, check_terms(term, size, "f"))
+    return costs
+
+
 def prox(device, term, v, step):
-    backend, table = choose_backend(device), np.empty((len(v), separable.WIDTH))
-    fill_table(table, check_terms(term, len(v), "f"))
+    backend = choose_backend(device)
     out = backend.zeros(len(v))
-    backend.launch(separable.prox_all, len(v), *map(backend.upload, (table.ravel(), v, step)), out)
+    backend.launch(prox_all, len(v), *map(backend.upload, (costs_of(term, len(v)).packed, v, step)), out)
     return backend.download(out)
 
 
@@ -80,3 +87,26 @@ def test_prox_with_all_five_parameters_and_bounds(device, name):
         v, step = rng.normal(size=6) * 10 ** rng.uniform(-2, 3, 6), 10 ** rng.uniform(-3, 3, 6)
         for one in zip(v, step, prox(device, term, v, step), strict=True):
             assert_minimizes(term, *one, 1e-10 * (abs(one[0]) + abs(one[2]) + abs(d) * one[1]))
+
+
+@pytest.mark.parametrize("bounds", [{}, {"lower": -1.0, "upper": 2.0}])
+@pytest.mark.parametrize("e", [0, 0.7])
+@pytest.mark.parametrize("name", CODES)
+def test_the_conjugate_is_the_supremum_over_a_fine_grid(name, e, bounds):
+    for a in (1.5, -0.8):
+        term = {"h": name, "a": a, "b": 0.3 * a, "c": 2.0, "d": 0.4, "e": e} | bounds
+        (low, high), value, _ = truth.BASES[name]
+        t = np.unique(
+            np.r_[np.linspace(-30, 30, 60_001), 0.3, 0.3 + 1 / a, 0.3 + np.logspace(-9, 0, 2000) * np.sign(a)]
+        )
+        u = a * (t - 0.3) + 0.0  # no -0
+        inside = (low <= u) & (u <= high + 1e-15) & (bounds.get("lower", -99) <= t) & (t <= bounds.get("upper", 99))
+        with np.errstate(all="ignore"):
+            cost = (2 * value(u) + 0.4 * t + e * t * t / 2)[inside]
+            costs = costs_of(term, 5)
+            duals = np.clip([-3, -0.5, 0.9, 2.2, 4], *costs.slope_range())
+        for dual, conjugate in zip(duals, costs.conjugates(duals), strict=True):
+            gains = dual * t[inside] - cost
+            assert conjugate >= np.nanmax(gains) - 1e-9
+            if abs(t[inside][np.nanargmax(gains)]) < 29:  # else the supremum lies beyond the grid
+                assert conjugate == pytest.approx(np.nanmax(gains), abs=1e-4)

@@ -4,9 +4,10 @@ import scipy.sparse as sp
 
 import truth
 from benchmarks.problems import random_class
-from proxserve.solver import GraphProblem, Settings, Solver, Term, solve, tuning
-from proxserve.solver.cpu.inverse import TriangularInverse
-from proxserve.solver.forecast import Forecast
+from proxserve.solver import GraphProblem, Settings, Solver, Term, solve
+from proxserve.solver.backends.cpu.inverse import TriangularInverse
+from proxserve.solver.methods.admm import reweighting
+from proxserve.solver.methods.admm.forecast import Forecast
 
 
 @pytest.mark.parametrize("precision", ["float32", "float64"])
@@ -18,7 +19,7 @@ def test_penalties_save_iterations_and_leave_the_cache_as_it_was(monkeypatch, na
     optimum = truth.optimum(problem.matrix, problem.f, problem.g)
     assert first.status == "solved" and max(truth.errors(problem.matrix, problem.f, problem.g, first.x, optimum)) < 2e-4
     assert again.factorization == "cached" and again.x.tolist() == first.x.tolist()
-    monkeypatch.setattr(tuning, "SHORTEST_WEIGHTING", 10**9)
+    monkeypatch.setattr(reweighting, "SHORTEST_WEIGHTING", 10**9)
     plain = solver.solve(graph, settings)
     assert plain.refactorizations == 0 < first.refactorizations and first.iterations < 0.8 * plain.iterations
 

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from dataclasses import dataclass
 
 from proxserve.solver.api import Solver
-from proxserve.solver.backend import Backend
+from proxserve.solver.backends.interface import Backend
 
 
 @dataclass

@@ -17,11 +17,12 @@ from proxserve.lifeline import watch_parent
 from proxserve.logs import log, start_logging
 from proxserve.protocol.tasks import Task
 from proxserve.solver import Progress, Result
-from proxserve.solver.backend import Backend, choose_backend
-from proxserve.solver.cpu.threads import blas_threads
-from proxserve.solver.cuda.devices import find_devices
+from proxserve.solver.backends.choice import choose_backend
+from proxserve.solver.backends.cpu.threads import blas_threads
+from proxserve.solver.backends.cuda.devices import find_devices
+from proxserve.solver.backends.interface import Backend
 from proxserve.solver.selfcheck import get_ready
-from proxserve.solver.watch import Monitor
+from proxserve.solver.termination.budget import Monitor
 from proxserve.store import codec
 from proxserve.store.blobs import new_name, open_blobs
 from proxserve.store.connection import INLINE_BYTES, Connection

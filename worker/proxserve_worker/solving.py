@@ -9,8 +9,8 @@ from proxserve.errors import ProxserveError
 from proxserve.protocol.tasks import Task
 from proxserve.solver import Result, WarmStart
 from proxserve.solver.api import Solver
-from proxserve.solver.backend import Backend
-from proxserve.solver.watch import Monitor
+from proxserve.solver.backends.interface import Backend
+from proxserve.solver.termination.budget import Monitor
 from proxserve.store.blobs import Blobs
 from proxserve.store.matrix_file import DamagedMatrix, open_matrix
 from proxserve_worker.cache import Entry, SolverCache

@@ -1,0 +1,75 @@
+"""Sharing the cores between BLAS and numba.
+
+Idle BLAS threads spin for tens of milliseconds after a call, and halve the speed of numba's. So BLAS runs on one thread
+during a solve, and large products are split over Python threads instead.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
+from threadpoolctl import ThreadpoolController
+
+from proxserve.solver.backends.cpu.jit import THREADS
+
+Item = TypeVar("Item")
+
+_BLAS = ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+class _Threads:
+    """What a fork leaves broken. A child has none of its parent's threads, and inherits any lock that they held."""
+
+    def __init__(self, forked: bool) -> None:
+        self.one_solve = threading.RLock()  # a solve uses every core, and the BLAS setting is global
+        self.pool = ThreadPoolExecutor(THREADS, thread_name_prefix="blas")
+        self.forked = forked
+
+
+_threads = _Threads(forked=False)
+
+
+def _start_afresh() -> None:
+    global _threads
+    _threads = _Threads(forked=True)
+
+
+os.register_at_fork(after_in_child=_start_afresh)
+
+
+def numba_threads_usable() -> bool:
+    """GNU OpenMP, under numba's parallel loops, does not survive a fork. A child runs lanes by `in_parallel`."""
+    return not _threads.forked
+
+
+@contextmanager
+def blas_threads(count: int) -> Iterator[None]:
+    with _threads.one_solve:
+        before = {library: threads for library in _BLAS if (threads := library.get_num_threads()) != count}
+        for library in before:
+            library.set_num_threads(count)
+        try:
+            yield
+        finally:
+            for library, threads in before.items():
+                library.set_num_threads(threads)
+
+
+def factor_threads(side: int) -> Any:
+    """All threads for a factorization that outlasts their spinning afterwards."""
+    return blas_threads(THREADS if side >= 1200 else 1)
+
+
+def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
+    """`work` must release the GIL to gain anything, as NumPy's products and our kernels do."""
+    others = [_threads.pool.submit(work, item) for item in items[1:]]
+    return [work(items[0]), *(other.result() for other in others)]
+
+
+def lanes_for(entries: int) -> int:
+    """Waking the other threads costs as much as streaming some 50,000 entries."""
+    return max(1, min(THREADS, entries // 50_000))

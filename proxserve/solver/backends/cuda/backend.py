@@ -1,0 +1,95 @@
+"""The GPU's side of the back-end seam. It has run on a stand-in for CuPy only: see docs/gpu.md."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxserve.solver.arrays import Floats, Matrix
+from proxserve.solver.backends.cuda.library import load_cupy
+from proxserve.solver.backends.cuda.operators import DenseOperator, SparseOperator
+from proxserve.solver.backends.cuda.translate import DOUBLE, INT, cuda_source, entry_name, parameter_types
+from proxserve.solver.backends.cuda.triangular import LevelledLdl
+from proxserve.solver.backends.interface import Kernel, SparseFactor, Vector
+
+THREADS_PER_BLOCK = 128
+MOST_BLOCKS = 128  # a check downloads one row of sums for each thread
+
+
+def _blocks(count: int) -> int:
+    return min(max(-(-count // THREADS_PER_BLOCK), 1), MOST_BLOCKS)
+
+
+class CudaBackend:
+    speed = 3e11
+
+    def __init__(self, number: int) -> None:
+        self.name = f"cuda:{number}"
+        self.library = load_cupy()
+        self._cupy = cupy = self.library.cupy
+        self._device = cupy.cuda.Device(number)
+        self.out_of_memory: tuple[type[BaseException], ...] = (MemoryError, cupy.cuda.memory.OutOfMemoryError)
+        self._modules: dict[str, Any] = {}
+        self._kernels: dict[tuple[Kernel, str], tuple[Any, list[Any]]] = {}
+        self.activate()
+
+    def activate(self) -> None:
+        self._device.use()
+
+    def zeros(self, size: int) -> Vector:
+        return self._cupy.zeros(size, dtype=np.float64)
+
+    def upload(self, array: Any) -> Vector:
+        return self._cupy.asarray(np.ascontiguousarray(array))
+
+    def download(self, vector: Vector) -> Floats:
+        return vector.get()
+
+    def launch(self, kernel: Kernel, count: int, *arguments: Any, precision: str = "float64") -> None:
+        if (kernel, precision) not in self._kernels:
+            source = cuda_source(precision)
+            if source not in self._modules:
+                self._modules[source] = self._cupy.RawModule(code=source)
+            # CuPy passes a scalar as the type that it has, whatever the kernel declares.
+            casts = [{INT: np.int64, DOUBLE: np.float64}.get(kind) for kind in parameter_types(kernel).values()]
+            self._kernels[kernel, precision] = (self._modules[source].get_function(entry_name(kernel)), casts[2:])
+        function, casts = self._kernels[kernel, precision]
+        typed = tuple(cast(value) if cast else value for cast, value in zip(casts, (count, *arguments), strict=True))
+        function((_blocks(count),), (THREADS_PER_BLOCK,), typed)
+
+    def partial_sums(self, count: int, width: int) -> Vector:
+        return self.zeros(_blocks(count) * THREADS_PER_BLOCK * width)
+
+    def totals(self, partial: Vector, width: int, maxima: int = 0) -> list[float]:
+        lanes = partial.get().reshape(-1, width)
+        return [*lanes[:, : width - maxima].sum(axis=0).tolist(), *lanes[:, width - maxima :].max(axis=0).tolist()]
+
+    def dot(self, u: Vector, v: Vector, out: Vector) -> None:
+        self.library.cublas.dot(u, v, out=out)
+
+    def eigh(self, matrices: Vector, side: int) -> tuple[Vector, Vector]:
+        values, vectors = self._cupy.linalg.eigh(matrices.reshape(-1, side, side))
+        return self._cupy.ascontiguousarray(values).reshape(-1), self._cupy.ascontiguousarray(vectors).reshape(-1)
+
+    def operator(self, matrix: Matrix) -> DenseOperator | SparseOperator:
+        return SparseOperator(self, matrix) if sp.issparse(matrix) else DenseOperator(self, self.upload(matrix))
+
+    def gram_inverse(self, operator: DenseOperator | SparseOperator) -> DenseOperator:
+        """Explicit, since one product suits a GPU far better than two triangular solves."""
+        cupy = self._cupy
+        gram = operator.gram()
+        identity = cupy.eye(gram.shape[0], dtype=gram.dtype)
+        gram += identity
+        inverse = self.library.lapack.potrs(cupy.linalg.cholesky(gram), identity, lower=True)
+        if not cupy.isfinite(inverse).all().get():  # cuSOLVER reports failure with NaN
+            raise np.linalg.LinAlgError("I + A'A is not positive definite in this precision")
+        return DenseOperator(self, cupy.ascontiguousarray(inverse))
+
+    def ldl_inverse(self, factor: SparseFactor) -> LevelledLdl:
+        return LevelledLdl(self, factor)
+
+    def memory(self) -> int:
+        return int(self._cupy.cuda.runtime.memGetInfo()[1])
+
+    def release(self) -> None:
+        self._cupy.get_default_memory_pool().free_all_blocks()

@@ -1,0 +1,146 @@
+"""What the methods may ask of a device, and of a matrix.
+
+`RowMatrix` is the user's matrix as the methods and reductions see it. `Backend` holds vectors on a device and runs
+kernels there; an `Operator` is a scaled copy of the matrix that it keeps for an iteration.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Protocol
+
+import numpy as np
+
+from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
+
+Vector = Any  # a flat array on the back end's device
+Kernel = Callable[..., None]
+
+
+class Operator(Protocol):
+    """A matrix on the device."""
+
+    shape: tuple[int, int]
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def times(self, v: Vector, out: Vector) -> None: ...
+
+    def transposed_times(self, v: Vector, out: Vector) -> None: ...
+
+    def both(self, v: Vector, out: Vector, u: Vector, transposed_out: Vector) -> None:
+        """Both products, in one pass over the matrix where the device gains by it."""
+
+
+class Inverse(Protocol):
+    """A factorized system on the device."""
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def times(self, v: Vector, out: Vector) -> None: ...
+
+
+class SparseFactor(Inverse, Protocol):
+    """L diag(pivots) L' of a matrix permuted by `order`, on the host. L is in CSC, without its unit diagonal."""
+
+    Lp: Ints
+    Li: Any
+    Lx: Floats
+    pivots: Floats
+    order: Ints
+
+
+class RowMatrix(Operator, Protocol):
+    """A matrix M of shape (m, n), or a view of some of its rows. Products are summed in float64."""
+
+    dtype: np.dtype[Any]
+    sparse: bool
+    entries: int  # that are stored
+    rows: Ints  # where each row stands in the matrix that this is a view of
+    complete: bool  # whether `rows` is all of them, in order
+
+    @property
+    def row_norms(self) -> Floats: ...
+
+    @property
+    def empty_rows(self) -> Mask: ...
+
+    @property
+    def empty_columns(self) -> Mask: ...
+
+    def select(self, rows: Ints) -> "RowMatrix":
+        """A view of these rows, which must rise. Nothing is copied."""
+
+    def select_columns(self, columns: Ints) -> "RowMatrix":
+        """A copy of these columns."""
+
+    def dot(self, v: Floats) -> Floats:
+        """M v."""
+
+    def transposed_dot(self, v: Floats) -> Floats:
+        """M'v."""
+
+    def transposed_dot_of_few(self, v: Floats) -> Floats:
+        """M'v, for a v that is mostly 0."""
+
+    def diagonal(self) -> Floats: ...
+
+    def column_squares(self, weights: Floats | None = None) -> Floats:
+        """The diagonal of M' diag(weights) M."""
+
+    def sinkhorn_sweep(self, e: Floats, top: float = 0.0, floor: float = 0.0) -> tuple[Floats, Floats]:
+        """With S the squares of M's entries: S e, and S'd for d = top / (S e + floor)."""
+
+    def gram_flops(self) -> float:
+        """The cost of M'M, in flops of BLAS."""
+
+    def scaled_grams(self, d: Floats, e: Floats) -> Iterator[Reals]:
+        """Parts that add up to the lower triangle of the weighted Gram product (D M E)'(D M E)."""
+
+    def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
+        """A copy of D M E on the host, for a factorization."""
+
+    def to_sparse(self) -> Matrix:
+        """A copy on the host, as CSR in float64."""
+
+
+class Backend(Protocol):
+    name: str
+    out_of_memory: tuple[type[BaseException], ...]
+    speed: float  # rough bytes of matrix streamed per second, to weigh iterations against Newton steps
+
+    def activate(self) -> None:
+        """Make this the device of the calling thread."""
+
+    def zeros(self, size: int) -> Vector: ...
+
+    def upload(self, array: Any) -> Vector: ...
+
+    def download(self, vector: Vector) -> Floats:
+        """A copy on the host. Waits for the device."""
+
+    def launch(self, kernel: Kernel, count: int, *arguments: Any) -> None: ...
+
+    def partial_sums(self, count: int, width: int) -> Vector:
+        """Room for the `out` of a kernel that makes `width` sums over `count` items."""
+
+    def totals(self, partial: Vector, width: int, maxima: int = 0) -> list[float]:
+        """Add up `partial`, whose last `maxima` columns are maxima. Waits for the device."""
+
+    def dot(self, u: Vector, v: Vector, out: Vector) -> None: ...
+
+    def eigh(self, matrices: Vector, side: int) -> tuple[Vector, Vector]:
+        """Rising eigenvalues, and eigenvectors as columns, of stacked symmetric matrices; all flat."""
+
+    def operator(self, matrix: Matrix) -> Operator: ...
+
+    def gram_inverse(self, operator: Any) -> Inverse:
+        """(I + B'B)^-1, through its Cholesky factor."""
+
+    def ldl_inverse(self, factor: SparseFactor) -> Inverse: ...
+
+    def memory(self) -> int:
+        """Bytes of memory on the device."""
+
+    def release(self) -> None:
+        """Give freed memory back to the device."""

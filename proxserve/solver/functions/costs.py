@@ -1,0 +1,216 @@
+"""The costs of a run of coordinates: all that a method, a reduction or a stopping rule may ask of them."""
+
+from typing import Any
+
+import numpy as np
+
+from proxserve.solver.arrays import Floats, Ints, Mask
+from proxserve.solver.backends.cpu.backend import CPU
+from proxserve.solver.functions import shape, table
+from proxserve.solver.functions.scalar import BASES, CODES
+from proxserve.solver.functions.table import KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, A, B, C, D, E, H
+
+_FREE = np.array([LINEAR, 0, 0, 0, 0, 0, -np.inf, np.inf])
+_END_SLOPES = np.array([base.slopes for base in BASES], float)
+
+
+class Costs:
+    """For each coordinate t, the convex cost c h(a t - b) + d t + e t^2 / 2 on [lower, upper].
+
+    Every vector that goes in or comes out has one entry for each coordinate.
+    """
+
+    def __init__(self, parameters: Floats) -> None:
+        self._table = parameters  # of shape (coordinates, WIDTH)
+
+    @staticmethod
+    def free(size: int) -> "Costs":
+        """Coordinates with no cost and no bounds."""
+        return Costs(np.tile(_FREE, (size, 1)))
+
+    @staticmethod
+    def unset(size: int) -> "Costs":
+        """Room for costs, every one of which must then be assigned."""
+        return Costs(np.empty((size, WIDTH)))
+
+    @staticmethod
+    def of_cone_form(c: Floats, b: Floats, lower: Floats, upper: Floats) -> "Costs":
+        """Columns with the cost c'x, and then rows that have bounds and remember their b as `cone_apex`."""
+        costs = Costs.free(len(c) + len(b))
+        costs._table[: len(c), D] = c
+        rows = costs._table[len(c) :]
+        rows[:, B] = b
+        rows[:, LOWER] = lower
+        rows[:, UPPER] = upper
+        return costs
+
+    def assign(self, where: Any, h: str, a: Any, b: Any, c: Any, d: Any, e: Any, lower: Any, upper: Any) -> None:
+        """Set the coordinates `where`. The bounds must lie within the domain of h. Where a is 0, h is left out."""
+        code = CODES[h]
+        base = BASES[code]
+        if base.smooth:
+            active = (a != 0) & (c != 0)
+            head = [code * active, a * active, b * active, c * active]
+        else:
+            one, other = (c * a * slope for slope in base.slopes)
+            kink = b / (a + (a == 0)) * ((one != 0) | (other != 0))
+            head = [LINEAR, np.minimum(one, other), kink, np.maximum(one, other)]
+        entries = [*head, d, e, lower, upper]
+        rows = np.empty((*np.broadcast(*entries).shape, WIDTH))
+        for k, entry in enumerate(entries):
+            rows[..., k] = entry
+        self._table[where] = rows
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def __getitem__(self, part: slice) -> "Costs":
+        """A view of a run of the coordinates."""
+        return Costs(self._table[part])
+
+    def take(self, coordinates: Ints) -> "Costs":
+        """A copy of these coordinates."""
+        return Costs(self._table.take(coordinates, axis=0))
+
+    @property
+    def packed(self) -> Floats:
+        """For kernels, which read it through the helpers of `table.py`."""
+        return self._table.ravel()
+
+    # Value, prox, conjugate and derivatives.
+
+    def values(self, t: Floats) -> Floats:
+        """The costs at t moved within the bounds."""
+        result = np.empty(len(t))
+        CPU.launch(table.values, len(t), self.packed, t, result)
+        return result
+
+    def total(self, t: Floats) -> float:
+        """The sum of the costs at a t within the bounds."""
+        return shape.total(self.packed, t)
+
+    def prox(self, v: Floats, step: Floats) -> Floats:
+        """The t that minimizes cost(t) + (t - v)^2 / (2 step)."""
+        t = np.empty(len(v))
+        CPU.launch(table.prox_all, len(v), self.packed, v, step, t)
+        return t
+
+    def conjugates(self, dual: Floats) -> Floats:
+        """The supremum over t of dual t - cost(t), for a `dual` within the `slope_range`."""
+        result = np.empty(len(dual))
+        CPU.launch(table.conjugates, len(dual), self.packed, dual, result)
+        return result
+
+    def derivatives(self, t: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the curvature at t, leaving out kinks and bounds."""
+        gradient, curvature = np.empty((2, len(t)))
+        CPU.launch(table.smooth_derivatives, len(t), self.packed, t, gradient, curvature)
+        return gradient, curvature
+
+    def settle(self, t: Floats, dual: Floats) -> None:
+        """Move t within its bounds, and `dual` into the subdifferential there."""
+        CPU.launch(table.settle, len(t), self.packed, t, dual)
+
+    # Shape.
+
+    @property
+    def lower(self) -> Floats:
+        return self._table[:, LOWER]
+
+    @property
+    def upper(self) -> Floats:
+        return self._table[:, UPPER]
+
+    @property
+    def linear_weight(self) -> Floats:
+        """d."""
+        return self._table[:, D]
+
+    @property
+    def cone_apex(self) -> Floats:
+        """In cone form, each row's b."""
+        return self._table[:, B]
+
+    @property
+    def curved(self) -> Mask:
+        """Where the cost has a smooth h or a quadratic part."""
+        return (self._table[:, H] != LINEAR) | (self._table[:, E] > 0)
+
+    @property
+    def pinned(self) -> Mask:
+        """Where the bounds meet."""
+        return self.lower == self.upper
+
+    @property
+    def affine(self) -> Mask:
+        """Where the cost is one straight line, with no bounds."""
+        straight = ~self.curved & (self._table[:, LEFT] == self._table[:, RIGHT])
+        return straight & (self.lower == -np.inf) & (self.upper == np.inf)
+
+    def kinks(self) -> tuple[Floats, Floats, Floats]:
+        """Each kink's place, and the slopes of c h(a t - b) to its left and right. A smooth h has two slopes of 0."""
+        piecewise = self._table[:, H] == LINEAR
+        left, right = (np.where(piecewise, self._table[:, side], 0) for side in (LEFT, RIGHT))
+        return self._table[:, KINK], left, right
+
+    def tabulate_kinks(self, out: Floats) -> None:
+        """For piecewise-linear costs, fill four rows of `out`: the kink, the whole slopes beside it, and its cost."""
+        shape.tabulate_kinks(self.packed, out)
+
+    def slope_range(self) -> tuple[Floats, Floats]:
+        """The least and the greatest slope, infinite at a bound: the domain of the conjugate."""
+        rows = self._table
+        code = rows[:, H].astype(int)
+        one, other = (rows[:, C] * rows[:, A] * _END_SLOPES[code, end] for end in (0, 1))
+        low = np.where(code == LINEAR, rows[:, LEFT], np.minimum(one, other)) + rows[:, D]
+        high = np.where(code == LINEAR, rows[:, RIGHT], np.maximum(one, other)) + rows[:, D]
+        quadratic = rows[:, E] > 0
+        low[quadratic | (self.lower > -np.inf)] = -np.inf
+        high[quadratic | (self.upper < np.inf)] = np.inf
+        return low, high
+
+    def kinds(self, stuck_at_zero: Mask) -> np.ndarray:
+        """One of the kinds of `shape.py` for each cost. A coordinate that can only be 0 needs just one slope."""
+        kinds = np.empty(len(self), np.int8)
+        shape.classify(self.packed, stuck_at_zero, kinds)
+        return kinds
+
+    def tangents(self, kept: Mask, kinds: np.ndarray, t: Floats | None) -> tuple[Floats, float]:
+        """The slopes at t of the costs that are not kept, and the sum of those tangents' values at 0."""
+        slopes = np.empty(len(kept))
+        constant = shape.linearize(self.packed, kept, kinds, slopes if t is None else t, slopes)
+        return slopes, constant
+
+    def rooms(self, t: Floats, dual: Floats) -> tuple[Floats, Floats, Floats]:
+        """How far t is from its kink or bound, how far its dual is from letting it go, and the curvature at t."""
+        gradient, curvature = self.derivatives(t)
+        primal_room, dual_room = np.empty((2, len(t)))
+        shape.measure_room(self.packed, t, dual - gradient, primal_room, dual_room)
+        return primal_room, dual_room, curvature
+
+    def data_sizes(self, unit: Floats, columns: int) -> list[float]:
+        """The fields of `termination.optimality.Sizes`."""
+        sums = np.zeros(6)
+        CPU.launch(shape.measure_data, len(unit), self.packed, unit, columns, sums)
+        return np.sqrt(sums).tolist()
+
+    # Changes, which reductions make to their own copies.
+
+    def add_linear(self, slopes: Floats) -> None:
+        self._table[:, D] += slopes
+
+    def steepen(self, left: Floats, right: Floats) -> None:
+        """Make each kink fall faster to its left, and rise faster to its right, by this much."""
+        self._table[:, LEFT] -= left
+        self._table[:, RIGHT] += right
+
+    def divide_slopes(self, divisors: Floats) -> None:
+        """Divide piecewise-linear costs; the divisor of any other must be 1."""
+        self._table[:, [LEFT, RIGHT, D]] /= divisors[:, None]
+
+    def bounds_only(self) -> "Costs":
+        """The same constraints, and nothing to minimize."""
+        bare = self._table.copy()
+        bare[:, [H, A, C, D, E]] = 0
+        bare[self._table[:, H] != LINEAR, B] = 0
+        return Costs(bare)

@@ -1,1 +1,0 @@
-"""Arithmetic written once, in a subset of Python that numba compiles and `cuda.translate` turns into CUDA C."""

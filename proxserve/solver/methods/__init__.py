@@ -1,0 +1,1 @@
+"""The methods, one to a folder. None imports another: `strategy.py` puts them in order."""

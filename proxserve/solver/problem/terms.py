@@ -1,0 +1,208 @@
+"""Terms of f and g, and their checks."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from proxserve.solver.arrays import Floats, finite, numbers, require
+from proxserve.solver.errors import InvalidInput
+from proxserve.solver.functions.scalar import BASES, CODES, base_value
+
+NO_BOUND = 1e20
+_SPELLINGS = {prefix + name.replace("_", ""): name for name in CODES for prefix in ("", "k")}
+
+
+@dataclass(frozen=True)
+class Term:
+    """The cost c h(a t - b) + d t + e t^2 / 2, with lower <= t <= upper, of each coordinate t that it covers."""
+
+    h: str
+    a: Any = 1.0
+    b: Any = 0.0
+    c: Any = 1.0
+    d: Any = 0.0
+    e: Any = 0.0
+    lower: Any = None
+    upper: Any = None
+    range: Sequence[int] | None = None
+    indices: Any = None
+    name: str | None = None
+
+    def where(self, size: int) -> Any:
+        """The covered coordinates, as a slice or an index array."""
+        if self.indices is not None:
+            return np.asarray(self.indices, np.int64)
+        return slice(0, size) if self.range is None else slice(*self.range)
+
+    def count(self, size: int) -> int:
+        where = self.where(size)
+        return where.stop - where.start if isinstance(where, slice) else where.size
+
+
+Terms = Term | Mapping[str, Any] | Sequence[Term | Mapping[str, Any]]
+FIELDS = tuple(field.name for field in fields(Term))
+
+
+def base_name(spelling: Any, field: str) -> str:
+    name = _SPELLINGS.get(spelling.replace("_", "").lower()) if isinstance(spelling, str) else None
+    if name is None:
+        raise InvalidInput(f"{field} is {spelling!r:.80}, but must be one of {', '.join(sorted(CODES))}")
+    return name
+
+
+def check_terms(terms: Terms, size: int, side: str, changed: Mapping[int, str] | None = None) -> list[Term]:
+    """The terms of `side` ("f" or "g") with arrays for parameters, or the first thing that is wrong with them.
+
+    With `changed`, the terms were checked before but for those, which go by the labels given there.
+    """
+    given = [terms] if isinstance(terms, Term | Mapping) else terms
+    what = "rows" if side == "f" else "columns"
+    labels = {k: f"{side}[{k}]" for k in range(len(given))} if changed is None else changed
+    checked: list[Any] = [
+        _check_term(term, size, labels[k], what) if k in labels else term for k, term in enumerate(given)
+    ]
+    names: dict[str, int] = {}
+    for k, term in enumerate(checked):
+        if term.name is not None and names.setdefault(term.name, k) != k:
+            raise InvalidInput(f"{side}[{k}].name {term.name!r} is already the name of {side}[{names[term.name]}]")
+    _check_overlap(checked, size, side, what[:-1])
+    return checked
+
+
+def _check_term(term: Term | Mapping[str, Any], size: int, field: str, what: str) -> Term:
+    if isinstance(term, Mapping):
+        if unknown := [key for key in term if key not in FIELDS]:
+            raise InvalidInput(f"{field}.{unknown[0]} is not a field of a term")
+        if "h" not in term:
+            raise InvalidInput(f"{field}.h is required")
+        term = Term(**term)
+    term = _check_cover(term, size, field, what)
+    values = {key: finite(getattr(term, key), f"{field}.{key}") for key in "abcde"}
+    for key in "ce":
+        require(values[key] >= 0, values[key], f"{field}.{key}", "must not be negative: the cost would not be convex")
+    for key, none in (("lower", -np.inf), ("upper", np.inf)):
+        values[key] = _bound(getattr(term, key), f"{field}.{key}", none)
+    count = term.count(size)
+    for key, array in values.items():
+        if array.ndim and array.size != count:
+            raise InvalidInput(f"{field}.{key} has {array.size} values but the term covers {count} {what}")
+    term = replace(term, h=base_name(term.h, f"{field}.h"), **values)  # type: ignore[arg-type]
+    _check_domain(term, field)
+    return term
+
+
+def _check_cover(term: Term, size: int, field: str, what: str) -> Term:
+    if term.range is not None and term.indices is not None:
+        raise InvalidInput(f"{field} has both range and indices; give one")
+    if term.range is not None:
+        edges = list(term.range)
+        whole = all(isinstance(edge, int | np.integer) for edge in edges)
+        if len(edges) != 2 or not whole or not 0 <= edges[0] <= edges[1] <= size:
+            raise InvalidInput(f"{field}.range is {edges}, but must be [first, one past last] within the {size} {what}")
+        return replace(term, range=(int(edges[0]), int(edges[1])))
+    if term.indices is None:
+        return term
+    if np.asarray(term.indices).dtype == bool:
+        raise InvalidInput(f"{field}.indices is a mask; give positions, as numpy.flatnonzero does")
+    indices = np.atleast_1d(numbers(term.indices, f"{field}.indices"))
+    valid = (indices >= 0) & (indices < size) & (indices == np.floor(indices))
+    require(valid, indices, f"{field}.indices", f"must be a whole number from 0 to {size - 1}")
+    ordered = np.sort(indices)
+    if (twice := ordered[1:][ordered[1:] == ordered[:-1]]).size:
+        raise InvalidInput(f"{field}.indices lists {twice[0]:.0f} twice")
+    return replace(term, indices=indices.astype(np.int64))
+
+
+def _bound(given: Any, field: str, none: float) -> Floats:
+    if given is None:
+        return np.asarray(none)
+    if isinstance(given, list | tuple):
+        given = [none if entry is None else entry for entry in given]
+    bound = numbers(given, field)
+    if not bound.ndim and float(bound) == none:
+        return bound
+    require(~np.isnan(bound), bound, field, "must be a number, or null for no bound")
+    return np.where(abs(bound) >= NO_BOUND, none, bound)
+
+
+def _check_overlap(terms: list[Term], size: int, side: str, what: str) -> None:
+    """Works on the covered stretches, so that a huge declared size costs nothing."""
+    if len(terms) < 2:
+        return
+    covers = [term.where(size) for term in terms]
+    starts = [np.array([at.start]) if isinstance(at, slice) else at for at in covers]
+    first = np.concatenate(starts)
+    last = np.concatenate([[at.stop] if isinstance(at, slice) else at + 1 for at in covers])
+    owner = np.repeat(np.arange(len(terms)), [len(start) for start in starts])
+    order = np.argsort(first, kind="stable")
+    order = order[last[order] > first[order]]
+    clash = np.flatnonzero(first[order[1:]] < last[order[:-1]])
+    if clash.size:
+        pair = order[clash[0] : clash[0] + 2]
+        one, other = sorted(owner[pair])
+        raise InvalidInput(f"{side}[{one}] and {side}[{other}] both cover {what} {first[pair[1]]}")
+
+
+def _check_domain(term: Term, field: str) -> None:
+    """Refuse a term that no value of t satisfies."""
+    base = BASES[CODES[term.h]]
+    require(
+        term.lower <= term.upper,
+        np.broadcast_arrays(term.lower, term.upper)[0],
+        f"{field}.lower",
+        "must not be above upper",
+    )
+    if not term.a.all():
+        constant = constant_part(term)
+        require(
+            np.isfinite(constant),
+            np.broadcast_to(term.b, constant.shape),
+            f"{field}.b",
+            f"with a = 0 that makes {term.h}(-b) infinite whatever the coordinate is",
+        )
+    if base.domain != (-math.inf, math.inf):
+        low, high = domain_bounds(term)
+        require(
+            low <= high,
+            low,
+            f"the lowest value that {field} allows",
+            f"its bounds and the domain of {term.h} have no point in common",
+        )
+
+
+def domain_bounds(term: Term) -> tuple[Floats, Floats]:
+    """The term's bounds together with the domain of h."""
+    domain = BASES[CODES[term.h]].domain
+    if domain == (-math.inf, math.inf):
+        return term.lower, term.upper
+    active = (term.a != 0) & (term.c != 0)
+    with np.errstate(all="ignore"):
+        one = (domain[0] + term.b) / term.a
+        other = (domain[1] + term.b) / term.a
+    low = np.where(active, np.maximum(term.lower, np.minimum(one, other)), term.lower)
+    high = np.where(active, np.minimum(term.upper, np.maximum(one, other)), term.upper)
+    touching = (low > high) & np.isclose(low, high, rtol=1e-14, atol=0)
+    return np.where(touching, high, low), high
+
+
+def constant_part(term: Term) -> Floats:
+    """c h(-b) where a is 0, and 0 elsewhere."""
+    code = CODES[term.h]
+    base = BASES[code]
+    a, b, c = np.broadcast_arrays(term.a, term.b, term.c)
+
+    def at(u: float) -> float:
+        if not base.domain[0] <= u <= base.domain[1]:
+            return math.inf
+        try:
+            return base_value(code, u) if base.smooth else max(base.slopes[0] * u, base.slopes[1] * u)
+        except OverflowError:
+            return math.inf
+
+    constant = np.zeros(a.shape)
+    flat = (a == 0) & (c != 0)
+    constant[flat] = c[flat] * np.array([at(-shift) for shift in b[flat].tolist()])
+    return constant

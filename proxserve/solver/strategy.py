@@ -1,0 +1,192 @@
+"""Which reductions and methods a problem gets, and in what order. Nothing else in the solver makes that choice.
+
+`method: classic` is ADMM on the whole problem, as the papers publish it. Under `auto`:
+
+1. In graph form, rows with a linear cost are eliminated.
+2. If very many kinked rows remain, the smoothing Newton method runs.
+3. If that does not suit or stalls, and very many rows are piecewise linear, step 4 runs on a working set of them.
+4. ADMM runs, until it has spent about what the interior-point method would cost. Then that method takes over, and if
+   it stalls too, ADMM goes on to the limit.
+5. `unbounded` stands only once some point is shown to be feasible.
+
+Every choice rests on sizes and counts, never on the clock, so the same request gives the same answer.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from proxserve.solver.functions.shape import CURVED, KINKED
+from proxserve.solver.methods.admm.loop import FEWEST_ITERATIONS
+from proxserve.solver.methods.admm.method import Admm
+from proxserve.solver.methods.interface import Method
+from proxserve.solver.methods.interior_point.method import TYPICAL_STEPS, InteriorPoint
+from proxserve.solver.methods.smoothing_newton.method import SmoothingNewton
+from proxserve.solver.presolve.cache import SetupCache
+from proxserve.solver.presolve.linear_rows import RowElimination, nonlinear_rows
+from proxserve.solver.presolve.reduction import solve_reduced
+from proxserve.solver.presolve.working_set import WorkingSet, piecewise_rows, solve_on_working_set
+from proxserve.solver.problem.model import Model, Point
+from proxserve.solver.problem.result import WarmStart
+from proxserve.solver.problem.settings import Settings
+from proxserve.solver.problem.starts import Start, start_from
+from proxserve.solver.termination.budget import Budget
+from proxserve.solver.termination.certificates import unboundedness
+from proxserve.solver.termination.outcome import Outcome
+
+_LOGGER = logging.getLogger("proxserve.solver")
+
+# The smoothing Newton method beat ADMM on plans, quantile regressions and SVMs from these sizes on.
+SMOOTHING_ROWS = 20  # kinked rows for each column
+SMOOTHING_ENTRIES = 1_000_000
+SMOOTHING_FILL = 5  # times the entries of its dense Hessian
+
+# A working set repays its full passes and new factorizations from these sizes on.
+WORKING_SET_ROWS = 70  # piecewise-linear rows for each column
+WORKING_SET_ENTRIES = 4_000_000
+WORKING_SET_MAJORITY = 4  # piecewise-linear rows for each curved one, which it must always keep
+
+# Both begin from ADMM on a sample of the rows, unless there is a warm start.
+SAMPLE_TOLERANCE = 1e-2
+SAMPLE_ITERATIONS = 300
+USABLE_GAP = 0.1  # a stalled method's point is a better start than the one that it was given
+
+# ADMM may spend this share of the interior-point method's cost. Graph form is mostly well scaled, so it gets longer.
+ADMM_SHARE = 1.5
+CONE_ADMM_SHARE = 0.6
+LONGEST_INTERIOR_POINT = 3600.0  # seconds
+USABLE_SCORE = 100  # times the tolerance: ADMM goes on from the interior point if that came so near
+
+
+class Strategy:
+    """For one solve. Each of its steps is a `presolve.reduction.Solve`, and hands the model on to the next."""
+
+    def __init__(self, cache: SetupCache) -> None:
+        self._cache = cache
+        self._logged: set[str] = set()
+
+    def solve(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        if settings.method == "classic" or model.cones is not None:
+            return self._general(model, settings, start, budget)
+        return self._without_linear_rows(model, settings, start, budget)
+
+    def _without_linear_rows(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        """Step 1."""
+        rows = nonlinear_rows(model, start.rows)
+        if len(rows) == model.A.shape[0]:
+            return self._by_kind_of_rows(model, settings, start, budget)
+        reduction = RowElimination(model, self._cache.row_sums(model.A), rows)
+        outcome = solve_reduced(reduction, self._by_kind_of_rows, settings, start, budget)
+        if outcome.status == "unbounded" and not _falls_for_ever(model, outcome):
+            return self._general(model, settings, Start(), budget)
+        return outcome
+
+    def _by_kind_of_rows(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        """Steps 2 and 3."""
+        outcome = None
+        smoothing = SmoothingNewton(self._cache, settings)
+        suits = _has_many_kinks(model) and _leaves_admm_open(settings) and smoothing.supports(model)
+        if suits and (point := start.point or self._guess(model, settings, budget)):
+            self._log(smoothing, model, "there are very many kinked rows for each column")
+            outcome = smoothing.run(model, replace(start, point=point), budget)
+            if outcome.final:
+                return outcome
+            if outcome.residuals.gap < USABLE_GAP:
+                start = replace(start, point=outcome.point)
+        suits = _has_many_pieces(model) and not budget.exhausted
+        if suits and (point := start.point or self._guess(model, settings, budget)):
+            sums = self._cache.row_sums(model.A)
+            from_point = replace(start, point=point)
+            outcome = solve_on_working_set(WorkingSet(model), sums, self._general, settings, from_point, budget)
+            if outcome and outcome.final:
+                return outcome
+        if outcome and budget.exhausted:
+            if not _allows_interior_point(settings):
+                return outcome
+            start = Start(outcome.point, outcome.rho)
+        return self._general(model, settings, start, budget)
+
+    def _guess(self, model: Model, settings: Settings, budget: Budget) -> Point | None:
+        """A rough answer from a sample of the rows."""
+        rough = replace(settings, rel_tol=SAMPLE_TOLERANCE, abs_tol=SAMPLE_TOLERANCE / 10, newton=False)
+        sample = WorkingSet(model).sample()
+        guess = Admm(self._cache, rough).run(sample, Start(), replace(budget, most=SAMPLE_ITERATIONS))
+        if guess.status in ("infeasible", "unbounded", "numerical_error"):
+            return None
+        return start_from(model, WarmStart(x=guess.point.t[: model.columns])).point
+
+    def _general(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        """Steps 4 and 5."""
+        outcome = self._admm_then_interior_point(model, settings, start, budget)
+        if outcome.status != "unbounded":
+            return outcome
+        feasible = self._admm_then_interior_point(model.feasibility(), settings, Start(), replace(budget, most=None))
+        if feasible.status == "solved":
+            return outcome
+        return feasible if feasible.status == "infeasible" else replace(outcome, status=feasible.status, ray=None)
+
+    def _admm_then_interior_point(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        admm = Admm(self._cache, settings)
+        interior_point = InteriorPoint(self._cache, settings)
+        rival = interior_point.cost(model) if _allows_interior_point(settings) else np.inf
+        if rival > LONGEST_INTERIOR_POINT:
+            self._log(admm, model, "the settings, or the size of its factors, rule out the interior-point method")
+            return admm.run(model, start, budget)
+        share = ADMM_SHARE if model.cones is None else CONE_ADMM_SHARE
+        patience = int(max(FEWEST_ITERATIONS, share * rival / admm.iteration_seconds(model)))
+        self._log(admm, model, "its factorization is cached, and its iterations are cheap")
+        if budget.most is not None and budget.most <= patience:  # a short round on a working set
+            return admm.run(model, start, budget)
+
+        first = admm.run(model, start, replace(budget, most=patience, rival_seconds=rival))
+        if first.final:
+            return first
+        self._log(interior_point, model, "ADMM has spent its share of the time, or is forecast to need more")
+        second = interior_point.run(model, Start(first.point, first.rho), budget)
+        if second.final:
+            return second
+        if budget.most is not None:
+            budget = replace(budget, most=budget.most - patience)
+        self._log(admm, model, "the interior-point method stalled")
+        if second.residuals.score < USABLE_SCORE:
+            return admm.run(model, Start(second.point, second.rho), budget)
+        return admm.resume(budget)
+
+    def _log(self, method: Method, model: Model, reason: str) -> None:
+        """Once for each reason, however many rounds there are."""
+        if reason not in self._logged and _LOGGER.isEnabledFor(logging.INFO):
+            self._logged.add(reason)
+            fields = {"method": method.name, "shape": model.A.shape, "estimated_seconds": round(method.cost(model), 4)}
+            _LOGGER.info("%s runs, because %s", method.name, reason, extra={"fields": fields})
+
+
+def _has_many_kinks(model: Model) -> bool:
+    n = model.columns
+    large = model.A.entries >= max(SMOOTHING_ENTRIES, SMOOTHING_FILL * n * n)
+    return bool(large and np.count_nonzero(model.row_kinds == KINKED) >= SMOOTHING_ROWS * n)
+
+
+def _has_many_pieces(model: Model) -> bool:
+    if model.A.entries < WORKING_SET_ENTRIES:
+        return False
+    count = np.count_nonzero(piecewise_rows(model))
+    mostly = count > WORKING_SET_MAJORITY * np.count_nonzero(model.row_kinds == CURVED)
+    return bool(mostly and count >= WORKING_SET_ROWS * model.columns)
+
+
+def _leaves_admm_open(settings: Settings) -> bool:
+    """Any setting that tunes ADMM asks for ADMM."""
+    plain = settings.newton and settings.adaptive_rho and not (settings.rho or settings.alpha)
+    return plain and settings.projector != "indirect" and settings.precision == "auto"
+
+
+def _allows_interior_point(settings: Settings) -> bool:
+    """A `max_iter` under that method's usual count of steps asks for a few cheap iterations, and no more."""
+    return settings.method == "auto" and settings.newton and settings.max_iter >= TYPICAL_STEPS
+
+
+def _falls_for_ever(model: Model, outcome: Outcome) -> bool:
+    """Eliminating rows can leave a slope that is only the rounding of costs that cancel."""
+    assert outcome.ray is not None
+    return unboundedness(model, np.where(outcome.natural > 0, outcome.natural, 1), outcome.ray) is not None
