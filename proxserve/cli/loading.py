@@ -9,7 +9,7 @@ from typing import Any
 
 from proxserve.client import Problem, Structure, builders
 from proxserve.errors import InvalidInput
-from proxserve.formats import libsvm, programs
+from proxserve.formats import libsvm, mps, programs
 from proxserve.formats.matlab import is_hdf5, is_matlab
 from proxserve.formats.matrices import gunzipped, head_of, read_matrix, reading
 from proxserve.formats.options import ReadOptions
@@ -68,8 +68,8 @@ def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Load
             lines = numbered_lines(source.read_bytes())
             if lines and lines[0][1].lstrip().startswith("{"):
                 return _from_request(load_json_file(source), options)
-            if programs.is_mps(lines):
-                program = programs.read_mps(lines, scratch)
+            if mps.is_mps(lines):
+                program = mps.read_mps(lines)
             elif libsvm.is_libsvm(lines):
                 return Loaded(_fit(*libsvm.read_libsvm(lines, options.limits), modelling))
             elif ".dat" in path.name or ".sdpa" in path.name or _begins_like_sdpa(lines):

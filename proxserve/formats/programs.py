@@ -1,4 +1,4 @@
-"""Linear, quadratic and cone programs: MPS and QPS, SeDuMi and OSQP-style .mat, and SDPA."""
+"""Programs in cone form, and their readers for SeDuMi and OSQP-style .mat files and for SDPA. MPS is in `mps.py`."""
 
 import math
 import re
@@ -26,7 +26,8 @@ class Program:
     note: str | None = None
 
 
-def _two_sided(A: Any, low: Any, high: Any, **objective: Any) -> dict[str, Any]:
+def two_sided(A: Any, low: Any, high: Any, **objective: Any) -> dict[str, Any]:
+    """The fields of cone form for low <= A x <= high."""
     A, equal = sp.csr_array(A), low == high
     above, below = ~equal & (high < NO_BOUND), ~equal & (low > -NO_BOUND)
     matrix = sp.vstack([A[equal], A[above], -A[below], sp.csr_array((1, A.shape[1]))], "csr")
@@ -34,62 +35,6 @@ def _two_sided(A: Any, low: Any, high: Any, **objective: Any) -> dict[str, Any]:
     rows = max(len(b) - 1, 1)  # the spare row, 0 <= 1, stays only where there is no other
     cones = {"zero": int(equal.sum()), "nonneg": rows - int(equal.sum())}
     return {"matrix": matrix[:rows], "b": b[:rows], "cones": cones, **objective}
-
-
-def is_mps(lines: Lines) -> bool:
-    return {"ROWS", "COLUMNS"} <= {text.strip().upper() for _, text in lines if len(text) < 100}
-
-
-def _check_mps_numbers(lines: Lines) -> None:
-    """HiGHS reads as much of a number as it can, and says nothing of the rest."""
-    section = ""
-    for line, text in lines:
-        words = text.split()
-        if not text[0].isspace() and len(words) <= 2:
-            section = words[0].upper()
-        elif section in ("COLUMNS", "RHS", "RANGES", "QUADOBJ", "QMATRIX") and "'MARKER'" not in text:
-            for word in [words[-1], *([words[2]] if len(words) == 5 and "," in words[2] else [])]:
-                finite_number(re.sub("(?i)^([+-]?)inf(inity)?$", r"\g<1>1e30", word), line)
-        elif section == "BOUNDS" and words[0].upper() in ("UP", "LO", "FX"):
-            finite_number(re.sub("(?i)^([+-]?)inf(inity)?$", r"\g<1>1e30", words[-1]), line)
-    if section != "ENDATA":
-        raise InvalidInput(f"line {lines[-1][0]}: the MPS file ends without ENDATA, so it may be cut short")
-
-
-def read_mps(lines: Lines, scratch: Path) -> Program:
-    """HiGHS only reads the file."""
-    import highspy
-
-    lines = [(line, text.rstrip()) for line, text in lines if not text.startswith("*")]
-    _check_mps_numbers(lines)
-    (path := scratch / "problem.mps").write_text("".join(f"{text}\n" for _, text in lines), "utf-8")
-    reader = highspy.Highs()
-    for option, value in {
-        "log_to_console": False,
-        "log_file": str(scratch / "log"),
-        "small_matrix_value": 1e-12,
-    }.items():
-        reader.setOptionValue(option, value)
-    failed = reader.readModel(str(path)) == highspy.HighsStatus.kError
-    complaints = re.findall(
-        r"(?m)^(?:ERROR: *(.*)|WARNING: *(.*not defined.*))$", (scratch / "log").read_text("utf-8", "replace")
-    )
-    if failed or complaints:
-        raise InvalidInput(
-            f"the MPS file is broken: {''.join(complaints[0]) if complaints else 'its reader gave no cause'}"
-        )
-    model = reader.getModel()
-    lp, hessian = model.lp_, model.hessian_
-    if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):
-        raise InvalidInput("the MPS file has integer variables, so its problem is not convex")
-    n, entries, sign = lp.num_col_, lp.a_matrix_, -1.0 if lp.sense_ == highspy.ObjSense.kMaximize else 1.0
-    A = sp.vstack([sp.csc_array((entries.value_, entries.index_, entries.start_), (lp.num_row_, n)), sp.eye_array(n)])
-    P = None
-    if hessian.dim_:
-        P = sp.csc_array((hessian.value_, hessian.index_, hessian.start_), (n, n))
-        P = sign * (sp.tril(P) + sp.tril(P, -1).T)
-    low, high = np.r_[lp.row_lower_, lp.col_lower_], np.r_[lp.row_upper_, lp.col_upper_]
-    return Program(_two_sided(A, low, high, c=sign * np.array(lp.col_cost_), P=P, offset=sign * lp.offset_), sign)
 
 
 def _flat(value: Any) -> Any:
@@ -106,7 +51,7 @@ def read_mat_program(path: Path) -> Program | None:
     if {"P", "q", "A", "l", "u"} <= data.keys():
         offset = float(_flat(data.get("r", 0))[0])
         return Program(
-            _two_sided(
+            two_sided(
                 _sparse(data["A"]),
                 _flat(data["l"]),
                 _flat(data["u"]),

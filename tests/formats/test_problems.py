@@ -72,7 +72,7 @@ def test_matlab_programs(tmp_path, data, expected):
     [
         (MPS.replace("x 3", "x 3,5"), "line 13: '3,5'"),
         (MPS.replace("ENDATA\n", ""), "cut short"),
-        (MPS.replace("2 room", "2 rom"), "rom"),
+        (MPS.replace("2 room", "2 rom"), "line 9: row 'rom'"),
         (MPS.replace(" UP", " BV"), "integer"),
         (MPS.replace("profit 3", "profit 3x"), "3x"),
         (SDPA.replace("1 1 2 2", "1 1 3 2"), "line 8: the row or column is 3"),
