@@ -25,6 +25,8 @@ BASES = {
     "neg_log": ((0, INF), lambda u: -np.log(u), lambda u: -cp.log(u)),
     "recipr": ((0, INF), lambda u: 1 / u, cp.inv_pos),
     "square": ((-INF, INF), lambda u: u * u / 2, lambda u: cp.square(u) / 2),
+    "square_neg0": ((-INF, INF), lambda u: u.clip(None, 0) ** 2 / 2, lambda u: cp.square(cp.neg(u)) / 2),
+    "square_pos0": ((-INF, INF), lambda u: u.clip(0) ** 2 / 2, lambda u: cp.square(cp.pos(u)) / 2),
     "zero": ((-INF, INF), np.zeros_like, None),
 }
 
@@ -122,7 +124,9 @@ def _terms_through(rng, point, dual, unit, size, kinks=False):
             low,
             high,
         )
-        slope = (value(u + 1e-5) - value(u - 1e-5)) / 2e-5 + rng.random(count) * (1.0 * (u == high) - (u == low))
+        slope = (value(u + 1e-5) - value(u - 1e-5)) / 2e-5
+        slope = np.where(abs(slope - slope.round()) < 1e-9, slope.round(), slope)  # or a flat cost would fall for ever
+        slope += rng.random(count) * (1.0 * (u == high) - (u == low))
         if name in ("abs", "max_pos0"):
             at_kink = rng.random(count) < (rng.choice([0.01, 0.4]) if kinks else 0.4)
             u, slope = np.where(at_kink, 0, u), np.where(at_kink, rng.random(count), slope)

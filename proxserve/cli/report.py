@@ -13,6 +13,7 @@ import orjson
 from proxserve.solver.arrays import Floats
 
 _EXIT_CODES = {"solved": 0, "infeasible": 3, "unbounded": 4}
+_CONFLICTS_SHOWN = 8
 _WRITERS = (".json", ".npz", ".csv")
 
 
@@ -40,6 +41,15 @@ def write_vectors(vectors: dict[str, Floats], path: Path) -> None:
             np.savez(file, allow_pickle=False, **vectors)
 
 
+def _number(value: float | None) -> str | None:
+    return None if value is None else f"{value:.8g}"
+
+
+def _first_few(conflict: list[str] | list[int]) -> str:
+    shown = ", ".join(repr(item) if isinstance(item, str) else f"row {item}" for item in conflict[:_CONFLICTS_SHOWN])
+    return shown + (f" and {len(conflict) - _CONFLICTS_SHOWN} more" if len(conflict) > _CONFLICTS_SHOWN else "")
+
+
 def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str], as_json: bool) -> None:
     if as_json:
         print_json(result | {"id": job, "x": x, "notes": notes})
@@ -55,7 +65,10 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
             "status": click.style(
                 result["status"], fg="green" if result["status"] == "solved" else "yellow", bold=True
             ),
-            "objective": None if proof or result["objective"] is None else f"{result['objective']:.8g}",
+            "objective": None if proof else _number(result["objective"]),
+            "at least": _number(result.get("lower_bound")),
+            "at most": _number(result.get("upper_bound")),
+            "conflict": _first_few(result.get("conflict") or []),
             "residuals": None if proof else ", ".join(residuals),
             "work": f"{result['iterations']} iterations{steps} on {result['device']}, "
             f"factorization {result['factorization']}",

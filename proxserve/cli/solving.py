@@ -31,7 +31,9 @@ _reading = flags.together(
 )
 _answer = flags.together(
     click.option("--rel-tol", type=float, help="The relative accuracy.  [default: 0.001]"),
-    click.option("--abs-tol", type=float, help="The absolute accuracy, near zero.  [default: 0.0001]"),
+    click.option(
+        "--abs-tol", type=float, help="The absolute accuracy, for an optimum of zero.  [default: from the problem]"
+    ),
     click.option("--max-iter", type=int),
     click.option("--time-limit", type=float, help="Seconds."),
     click.option("--method", type=click.Choice(["auto", "classic"])),
@@ -54,6 +56,9 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
 
 def _client(url: str, api_key: str | None, progress: bool | None = None) -> Client:
     return Client(url, api_key, progress=progress, retries=4)
+
+
+_DUAL_ADVICE = {"infeasible": "No x meets the file's constraints."}  # the rows that were solved are its variables
 
 
 def _fetched(result: Result, everything: bool) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -115,6 +120,9 @@ def solve(
     result, vectors, job = run(loaded)
     if result["objective"] is not None:
         result["objective"] *= loaded.sign
+    if loaded.sign < 0:  # the file's objective is the negative of the one that was minimized
+        bound = result["lower_bound"]
+        result |= {"lower_bound": None, "upper_bound": None if bound is None else -bound}
     if loaded.dual and result["status"] in ("infeasible", "unbounded"):
         status: Any = "infeasible"
         if result["status"] == "infeasible":
@@ -122,7 +130,7 @@ def solve(
             bare = replace(loaded.problem, b=0 * loaded.problem.b)
             found = run(replace(loaded, problem=bare))[0]["status"]
             status = {"solved": "unbounded", "unbounded": "infeasible"}.get(found, found)
-        result |= {"status": status, "message": ADVICE[status]}
+        result |= {"status": status, "message": _DUAL_ADVICE.get(status, ADVICE[status]), "conflict": None}
     if output:
         report.write_vectors(vectors, output)
     report.conclude(result, job, vectors["x"], loaded.notes, as_json)

@@ -43,6 +43,9 @@ class Result:
         self.status, self.objective, self.message = job.result.status, job.result.objective, job.result.message
         self.iterations, self.factorization = job.result.iterations, job.result.factorization
         self.warm_started, self.solved = job.result.warm_started, job.result.status == "solved"
+        self.lower_bound = job.result.lower_bound
+        self.conflict = job.result.conflict
+        self.method = job.result.method
 
     def __repr__(self) -> str:
         return f"<Result {self.id}: {self.status}, objective {self.objective}, {self.iterations} iterations>"

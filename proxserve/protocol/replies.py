@@ -35,6 +35,10 @@ class JobResult(BaseModel):
     primal_residual: float | None
     dual_residual: float | None
     gap: float | None
+    lower_bound: float | None = Field(None, description="No x does better. Null if no feasible dual point was found.")
+    conflict: list[str] | list[int] | None = Field(
+        None, description="When infeasible: the terms, or in cone form the rows, that clash, the heaviest first."
+    )
     method: str | None = Field(None, description="The one that finished. Null for a job of an earlier release.")
     factorization: Literal["computed", "cached"] = Field(description="Of the projection that the solve began with.")
     refactorizations: int = Field(

@@ -78,7 +78,7 @@ def _listed(item: type[Strict]) -> Any:
 
 class SolveSettings(Strict):
     rel_tol: float = Field(default=_DEFAULT.rel_tol, gt=0, lt=1)
-    abs_tol: float = Field(default=_DEFAULT.abs_tol, ge=0)
+    abs_tol: float | None = Field(default=None, ge=0, description="By default taken from the problem's own sizes.")
     max_iter: Annotated[int, BeforeValidator(lambda n: int(n) if type(n) is float and n.is_integer() else n)] = Field(
         default=_DEFAULT.max_iter, ge=1, le=10**15
     )

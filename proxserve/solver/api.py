@@ -12,7 +12,7 @@ from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.cpu.threads import blas_threads
 from proxserve.solver.backends.interface import Backend
 from proxserve.solver.errors import InvalidInput
-from proxserve.solver.linalg.kkt import check_semidefinite
+from proxserve.solver.linalg.convexity import convex_quadratic
 from proxserve.solver.presolve.cache import SetupCache
 from proxserve.solver.problem.forms import ConeProblem, Problem
 from proxserve.solver.problem.model import Model, cone_model, graph_model
@@ -21,6 +21,7 @@ from proxserve.solver.problem.settings import Settings
 from proxserve.solver.problem.starts import start_from
 from proxserve.solver.strategy import Strategy
 from proxserve.solver.termination.budget import Budget, Monitor, Tracker
+from proxserve.solver.termination.conflict import conflict
 from proxserve.solver.termination.outcome import Outcome
 
 
@@ -32,11 +33,12 @@ class Solver:
         self._backend = choose_backend(device) if isinstance(device, str) else device
         self._A = HostMatrix(A if checked else canonical_matrix(A))
         self._P = None
+        self._note: str | None = None
         if P is not None:
             P = P if checked else canonical_matrix(P, "P")
             check_quadratic(P, self._A.shape[1])
             with blas_threads(1):
-                check_semidefinite(P)
+                P, self._note = convex_quadratic(P)
             self._P = HostMatrix(P) if abs(P).max() > 0 else None
         self._cache = SetupCache(self._A, self._backend)
 
@@ -51,7 +53,7 @@ class Solver:
 
     def forget(self) -> None:
         """Drop the cached factorizations."""
-        self._cache.entries.clear()
+        self._cache.clear()
 
     def solve(
         self,
@@ -77,13 +79,14 @@ class Solver:
             start = replace(start, rho=settings.rho or (None if fixed_step else start.rho))
             outcome = Strategy(self._cache).solve(model, settings, start, Budget(tracker, settings.max_iter))
             began_cached = self._cache.began_cached
+            vectors = _vectors(model, problem, outcome)
         assert outcome.status != "stalled", "the last method runs to a limit"
         residuals = outcome.residuals
         elapsed = time.perf_counter() - tracker.began
         return Result(
             outcome.status,
             {"infeasible": np.inf, "unbounded": -np.inf}.get(outcome.status, residuals.objective),
-            _vectors(model, problem, outcome),
+            vectors,
             residuals.primal,
             residuals.dual,
             residuals.gap,
@@ -99,6 +102,9 @@ class Solver:
             rho=outcome.rho,
             rows=outcome.origin.rows,
             method=outcome.origin.method,
+            note=self._note,
+            lower_bound=residuals.lower_bound if residuals.lower_bound > -np.inf and outcome.ray is None else None,
+            conflict=_conflict(model, problem, outcome),
         )
 
     def _model(self, problem: Problem) -> Model:
@@ -107,6 +113,13 @@ class Solver:
         if self._P is not None:
             raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
         return graph_model(self._A, problem)
+
+
+def _conflict(model: Model, problem: Problem, outcome: Outcome) -> list[str] | list[int] | None:
+    if outcome.status != "infeasible" or outcome.ray is None:
+        return None
+    dual = np.concatenate([-model.A.transposed_dot_of_few(outcome.ray), outcome.ray])
+    return conflict(problem, model, outcome.natural, dual)
 
 
 def _vectors(model: Model, problem: Problem, outcome: Outcome) -> dict[str, Floats]:

@@ -144,4 +144,9 @@ def check_quadratic(P: Matrix, columns: int) -> None:
     if abs(P - P.T).max() > 1e3 * np.finfo(P.dtype).eps * abs(P).max():
         raise InvalidInput("P is not symmetric; give it whole, not one triangle")
     diagonal = P.diagonal()
-    require(diagonal >= 0, diagonal, "the diagonal of P", "P must be positive semidefinite for a convex problem")
+    require(
+        diagonal >= 0,
+        diagonal,
+        "the diagonal of P",
+        "P must be positive semidefinite, and has an eigenvalue at least that negative",
+    )

@@ -79,6 +79,7 @@ def _compile_matrix_kernels(precision: Precision) -> None:
         host = HostMatrix(A)
         host.gram(np.ones(40))
         host.column_squares()
+        host.absolute_dot(np.ones(4))
         if host.sparse:
             products.sparse_gram_lane(host.arrays, 0, 1, np.ones(40), np.zeros((4, 4)))
         for dtype in (np.float32, np.float64):
@@ -100,6 +101,11 @@ def _compile_the_rest() -> None:
     costs.rooms(one, one)
     costs.prox(one, one)
     costs.settle(one, one)
+    costs.values(one)
+    costs.conjugate_total(one)
+    costs.total_and_size(one)
+    costs.beyond_bounds(one, 0.0)
+    costs.slope_range()
 
 
 def get_ready(backend: Backend = CPU) -> None:

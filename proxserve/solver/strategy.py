@@ -2,11 +2,12 @@
 
 `method: classic` is ADMM on the whole problem, as the papers publish it. Under `auto`:
 
+0. Free columns that are nearly parallel are made orthogonal.
 1. In graph form, rows with a linear cost are eliminated.
 2. If very many kinked rows remain, the smoothing Newton method runs.
 3. If that does not suit or stalls, and very many rows are piecewise linear, step 4 runs on a working set of them.
 4. ADMM runs, until it has spent about what the interior-point method would cost. Then that method takes over, and if
-   it stalls too, ADMM goes on to the limit.
+   it stalls too, ADMM goes on to the limit. A small problem that starts cold always gets that method's exact finish.
 5. `unbounded` stands only once some point is shown to be feasible.
 
 Every choice rests on sizes and counts, never on the clock, so the same request gives the same answer.
@@ -16,6 +17,7 @@ import logging
 from dataclasses import replace
 
 import numpy as np
+import xxhash
 
 from proxserve.solver.functions.shape import CURVED, KINKED
 from proxserve.solver.methods.admm.loop import FEWEST_ITERATIONS
@@ -23,8 +25,9 @@ from proxserve.solver.methods.admm.method import Admm
 from proxserve.solver.methods.interface import Method
 from proxserve.solver.methods.interior_point.method import TYPICAL_STEPS, InteriorPoint
 from proxserve.solver.methods.smoothing_newton.method import SmoothingNewton
-from proxserve.solver.presolve.cache import SetupCache
+from proxserve.solver.presolve.cache import Equilibration, SetupCache
 from proxserve.solver.presolve.linear_rows import RowElimination, nonlinear_rows
+from proxserve.solver.presolve.orthogonal import Orthogonalization, find_basis, unconstrained_columns
 from proxserve.solver.presolve.reduction import solve_reduced
 from proxserve.solver.presolve.working_set import WorkingSet, piecewise_rows, solve_on_working_set
 from proxserve.solver.problem.model import Model, Point
@@ -56,6 +59,7 @@ USABLE_GAP = 0.1  # a stalled method's point is a better start than the one that
 ADMM_SHARE = 1.5
 CONE_ADMM_SHARE = 0.6
 LONGEST_INTERIOR_POINT = 3600.0  # seconds
+SMALL_ENTRIES = 5_000  # its steps then take under a millisecond each
 USABLE_SCORE = 100  # times the tolerance: ADMM goes on from the interior point if that came so near
 
 
@@ -67,9 +71,21 @@ class Strategy:
         self._logged: set[str] = set()
 
     def solve(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
-        if settings.method == "classic" or model.cones is not None:
+        if settings.method == "classic":
             return self._general(model, settings, start, budget)
-        return self._without_linear_rows(model, settings, start, budget)
+        return self._with_columns_apart(model, settings, start, budget)
+
+    def _with_columns_apart(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        """Step 0."""
+        solve = self._without_linear_rows if model.cones is None else self._general
+        free = unconstrained_columns(model)
+        if free.any():
+            label = model.A.label + xxhash.xxh3_128_digest(free.tobytes())
+            basis = self._cache.aside(label, lambda: find_basis(model.A, free, label))
+            if basis.matrix is not None:
+                units = self._cache.aside(("units", label), lambda: Equilibration.of(model.A))
+                return solve_reduced(Orthogonalization(model, basis, units.natural), solve, settings, start, budget)
+        return solve(model, settings, start, budget)
 
     def _without_linear_rows(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
         """Step 1."""
@@ -109,9 +125,11 @@ class Strategy:
 
     def _guess(self, model: Model, settings: Settings, budget: Budget) -> Point | None:
         """A rough answer from a sample of the rows."""
-        rough = replace(settings, rel_tol=SAMPLE_TOLERANCE, abs_tol=SAMPLE_TOLERANCE / 10, newton=False)
+        rough = replace(settings, rel_tol=SAMPLE_TOLERANCE, newton=False)
         sample = WorkingSet(model).sample()
-        guess = Admm(self._cache, rough).run(sample, Start(), replace(budget, most=SAMPLE_ITERATIONS))
+        guess = Admm(self._cache, rough).run(
+            sample, Start(), replace(budget, most=SAMPLE_ITERATIONS, needs_proof=False)
+        )
         if guess.status in ("infeasible", "unbounded", "numerical_error"):
             return None
         return start_from(model, WarmStart(x=guess.point.t[: model.columns])).point
@@ -121,14 +139,17 @@ class Strategy:
         outcome = self._admm_then_interior_point(model, settings, start, budget)
         if outcome.status != "unbounded":
             return outcome
-        feasible = self._admm_then_interior_point(model.feasibility(), settings, Start(), replace(budget, most=None))
+        feasible = self._admm_then_interior_point(
+            model.feasibility(), settings, Start(), replace(budget, most=None, needs_proof=True)
+        )
         if feasible.status == "solved":
             return outcome
         return feasible if feasible.status == "infeasible" else replace(outcome, status=feasible.status, ray=None)
 
     def _admm_then_interior_point(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
         admm = Admm(self._cache, settings)
-        interior_point = InteriorPoint(self._cache, settings)
+        exact = start.point is None and budget.needs_proof and _is_small(model)
+        interior_point = InteriorPoint(self._cache, settings, exact)
         rival = interior_point.cost(model) if _allows_interior_point(settings) else np.inf
         if rival > LONGEST_INTERIOR_POINT:
             self._log(admm, model, "the settings, or the size of its factors, rule out the interior-point method")
@@ -140,10 +161,15 @@ class Strategy:
             return admm.run(model, start, budget)
 
         first = admm.run(model, start, replace(budget, most=patience, rival_seconds=rival))
-        if first.final:
+        if first.final and not (exact and first.status == "solved"):
             return first
-        self._log(interior_point, model, "ADMM has spent its share of the time, or is forecast to need more")
+        reason = "ADMM has spent its share of the time, or is forecast to need more"
+        self._log(interior_point, model, "an exact finish is cheap on so small a problem" if first.final else reason)
         second = interior_point.run(model, Start(first.point, first.rho), budget)
+        if first.final:
+            return second if second.residuals.solved and second.residuals.gap < first.residuals.gap else first
+        if admm.acceptable and second.status in ("time_limit", "stalled"):
+            return admm.acceptable
         if second.final:
             return second
         if budget.most is not None:
@@ -173,6 +199,10 @@ def _has_many_pieces(model: Model) -> bool:
     count = np.count_nonzero(piecewise_rows(model))
     mostly = count > WORKING_SET_MAJORITY * np.count_nonzero(model.row_kinds == CURVED)
     return bool(mostly and count >= WORKING_SET_ROWS * model.columns)
+
+
+def _is_small(model: Model) -> bool:
+    return model.A.entries + (0 if model.P is None else model.P.entries) <= SMALL_ENTRIES
 
 
 def _leaves_admm_open(settings: Settings) -> bool:

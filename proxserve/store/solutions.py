@@ -17,6 +17,8 @@ _SHOWN = (
     "primal_residual",
     "dual_residual",
     "gap",
+    "lower_bound",
+    "conflict",
     "method",
     "factorization",
     "refactorizations",

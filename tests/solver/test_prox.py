@@ -24,6 +24,8 @@ SLOPES = {
     "neg_log": lambda u: -1 / u,
     "recipr": lambda u: -1 / u**2,
     "square": lambda u: u,
+    "square_neg0": lambda u: min(u, 0),
+    "square_pos0": lambda u: max(u, 0),
 }
 
 

@@ -58,6 +58,7 @@ class RowMatrix(Operator, Protocol):
     entries: int  # that are stored
     rows: Ints  # where each row stands in the matrix that this is a view of
     complete: bool  # whether `rows` is all of them, in order
+    label: bytes  # empty for the user's own matrix and its views; tells any other from it in a cache
 
     @property
     def row_norms(self) -> Floats: ...
@@ -72,7 +73,7 @@ class RowMatrix(Operator, Protocol):
         """A view of these rows, which must rise. Nothing is copied."""
 
     def select_columns(self, columns: Ints) -> "RowMatrix":
-        """A copy of these columns."""
+        """A copy of these columns, which must rise."""
 
     def dot(self, v: Floats) -> Floats:
         """M v."""
@@ -82,6 +83,9 @@ class RowMatrix(Operator, Protocol):
 
     def transposed_dot_of_few(self, v: Floats) -> Floats:
         """M'v, for a v that is mostly 0."""
+
+    def absolute_dot(self, v: Floats) -> Floats:
+        """|M| |v|."""
 
     def diagonal(self) -> Floats: ...
 
@@ -94,11 +98,14 @@ class RowMatrix(Operator, Protocol):
     def gram_flops(self) -> float:
         """The cost of M'M, in flops of BLAS."""
 
-    def scaled_grams(self, d: Floats, e: Floats) -> Iterator[Reals]:
+    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None) -> Iterator[Reals]:
         """Parts that add up to the lower triangle of the weighted Gram product (D M E)'(D M E)."""
 
     def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
         """A copy of D M E on the host, for a factorization."""
+
+    def to_dense(self) -> Floats:
+        """A copy on the host, in float64."""
 
     def to_sparse(self) -> Matrix:
         """A copy on the host, as CSR in float64."""

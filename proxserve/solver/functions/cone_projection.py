@@ -1,5 +1,7 @@
 """Projecting onto a product of cones, a batch of like cones to a kernel."""
 
+from typing import Any
+
 import numpy as np
 
 from proxserve.solver.arrays import Floats, Ints
@@ -63,3 +65,13 @@ def onto_cones(cones: Cones, v: Floats, dual: bool = False) -> Floats:
     if len(s) > cones.linear_rows:
         ConeProjection(cones, CPU).project(s[cones.linear_rows :])
     return v + s if dual else s
+
+
+def within_cones(values: Floats, cones: Cones, reduce: Any = np.add) -> Floats:
+    """The mean, or with `np.maximum` the largest, of `values` over each cone."""
+    if not (sizes := cones.block_sizes):
+        return values
+    linear = cones.linear_rows
+    starts = np.cumsum([0, *sizes[:-1]])
+    pooled = reduce.reduceat(values[linear:], starts) / (sizes if reduce is np.add else 1)
+    return np.concatenate([values[:linear], np.repeat(pooled, sizes)])

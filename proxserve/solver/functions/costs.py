@@ -11,7 +11,7 @@ from proxserve.solver.functions.scalar import BASES, CODES
 from proxserve.solver.functions.table import KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, A, B, C, D, E, H
 
 _FREE = np.array([LINEAR, 0, 0, 0, 0, 0, -np.inf, np.inf])
-_END_SLOPES = np.array([base.slopes for base in BASES], float)
+_APPROACHING = np.array([base.smooth and not base.ramp and 0 in base.slopes for base in BASES])
 
 
 class Costs:
@@ -89,6 +89,14 @@ class Costs:
         """The sum of the costs at a t within the bounds."""
         return shape.total(self.packed, t)
 
+    def total_and_size(self, t: Floats) -> tuple[float, float]:
+        """The sum of the costs at t moved within the bounds, and the sum of their absolute values."""
+        return shape.total_and_size(self.packed, t)
+
+    def conjugate_total(self, dual: Floats, factor: float = 1.0) -> tuple[float, float]:
+        """The like for the conjugates at `factor` times `dual`. Both are infinite outside the `slope_range`."""
+        return shape.conjugate_total(self.packed, dual, factor)
+
     def prox(self, v: Floats, step: Floats) -> Floats:
         """The t that minimizes cost(t) + (t - v)^2 / (2 step)."""
         t = np.empty(len(v))
@@ -159,15 +167,19 @@ class Costs:
 
     def slope_range(self) -> tuple[Floats, Floats]:
         """The least and the greatest slope, infinite at a bound: the domain of the conjugate."""
-        rows = self._table
-        code = rows[:, H].astype(int)
-        one, other = (rows[:, C] * rows[:, A] * _END_SLOPES[code, end] for end in (0, 1))
-        low = np.where(code == LINEAR, rows[:, LEFT], np.minimum(one, other)) + rows[:, D]
-        high = np.where(code == LINEAR, rows[:, RIGHT], np.maximum(one, other)) + rows[:, D]
-        quadratic = rows[:, E] > 0
-        low[quadratic | (self.lower > -np.inf)] = -np.inf
-        high[quadratic | (self.upper < np.inf)] = np.inf
+        low, high = np.empty((2, len(self)))
+        shape.slope_ranges(self.packed, low, high)
         return low, high
+
+    def beyond_bounds(self, t: Floats, share: float) -> Ints:
+        """Where t is outside its bounds by more than this share of its size plus the bound's."""
+        beyond = np.empty(len(t), bool)
+        shape.beyond_bounds(self.packed, t, share, beyond)
+        return np.flatnonzero(beyond)
+
+    def asymptotic_weight(self) -> float:
+        """The sum of c over the costs that only approach their least value, such as `logistic`: their own unit."""
+        return float(self._table[_APPROACHING[self._table[:, H].astype(int)], C].sum())
 
     def kinds(self, stuck_at_zero: Mask) -> np.ndarray:
         """One of the kinds of `shape.py` for each cost. A coordinate that can only be 0 needs just one slope."""

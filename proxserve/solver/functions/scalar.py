@@ -307,4 +307,50 @@ class Recipr:
         return -2.0 * math.sqrt(max(-v, 0.0))
 
 
+@smooth("square_pos0", slopes=(0, INF), ramp=True)
+class SquarePos0:
+    @staticmethod
+    def value(u: float) -> float:
+        return 0.5 * u * u if u > 0.0 else 0.0
+
+    @staticmethod
+    def slope(u: float) -> float:
+        return max(u, 0.0)
+
+    @staticmethod
+    def curvature(u: float) -> float:
+        return 1.0 if u > 0.0 else 0.0
+
+    @staticmethod
+    def prox(v: float, step: float) -> float:
+        return v / (1.0 + step) if v > 0.0 else v
+
+    @staticmethod
+    def conjugate(v: float) -> float:
+        return 0.5 * v * v
+
+
+@smooth("square_neg0", slopes=(-INF, 0), ramp=True)
+class SquareNeg0:
+    @staticmethod
+    def value(u: float) -> float:
+        return 0.5 * u * u if u < 0.0 else 0.0
+
+    @staticmethod
+    def slope(u: float) -> float:
+        return min(u, 0.0)
+
+    @staticmethod
+    def curvature(u: float) -> float:
+        return 1.0 if u < 0.0 else 0.0
+
+    @staticmethod
+    def prox(v: float, step: float) -> float:
+        return v / (1.0 + step) if v < 0.0 else v
+
+    @staticmethod
+    def conjugate(v: float) -> float:
+        return 0.5 * v * v
+
+
 CODES = {base.name: code for code, base in enumerate(BASES)}

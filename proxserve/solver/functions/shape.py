@@ -3,15 +3,16 @@
 import numpy as np
 
 from proxserve.solver.arrays import Floats, Mask
-from proxserve.solver.backends.cpu.jit import REORDER, compiled
+from proxserve.solver.backends.cpu.jit import REORDER, compiled, helper
 from proxserve.solver.backends.portable import kernel
-from proxserve.solver.functions.scalar import CODES
+from proxserve.solver.functions.scalar import BASES, CODES
 from proxserve.solver.functions.table import (
     KINK,
     LEFT,
     LINEAR,
     LOWER,
     RIGHT,
+    ROUNDING,
     UPPER,
     WIDTH,
     A,
@@ -20,6 +21,7 @@ from proxserve.solver.functions.table import (
     D,
     E,
     H,
+    conjugate,
     inside,
     nearest_subgradient,
     value,
@@ -27,6 +29,9 @@ from proxserve.solver.functions.table import (
 
 CONSTANT_SLOPE, KINKED, BOUNDED, CURVED = range(4)  # the middle two are piecewise linear
 SQUARE = CODES["square"]
+SQUARE_POS0 = CODES["square_pos0"]
+SQUARE_NEG0 = CODES["square_neg0"]
+_END_SLOPES = np.array([base.slopes for base in BASES], float)
 
 
 @compiled(_nrt=False)
@@ -107,6 +112,61 @@ def total(table: Floats, t: Floats) -> float:
     return cost
 
 
+@helper(forceinline=True)
+def _slope_range(table: Floats, at: int) -> tuple[float, float]:
+    low = table[at + LEFT]
+    high = table[at + RIGHT]
+    if table[at + H] != LINEAR:
+        one = table[at + C] * table[at + A] * _END_SLOPES[int(table[at + H]), 0]
+        other = table[at + C] * table[at + A] * _END_SLOPES[int(table[at + H]), 1]
+        low = min(one, other)
+        high = max(one, other)
+    quadratic = table[at + E] > 0.0
+    return (
+        -np.inf if quadratic or table[at + LOWER] > -np.inf else low + table[at + D],
+        np.inf if quadratic or table[at + UPPER] < np.inf else high + table[at + D],
+    )
+
+
+@compiled(_nrt=False)
+def slope_ranges(table: Floats, low: Floats, high: Floats) -> None:
+    for i in range(len(low)):
+        low[i], high[i] = _slope_range(table, i * WIDTH)
+
+
+@compiled(_nrt=False)
+def conjugate_total(table: Floats, dual: Floats, factor: float) -> tuple[float, float]:
+    """The sum of the conjugates at `factor` times `dual`, infinite outside their domains, and of their sizes."""
+    total = size = 0.0
+    for i in range(len(dual)):
+        low, high = _slope_range(table, i * WIDTH)
+        wanted = factor * dual[i]
+        inner = min(max(wanted, low), high)
+        if abs(wanted - inner) > 4 * ROUNDING * (abs(inner) + abs(table[i * WIDTH + D])):
+            return np.inf, np.inf
+        part = conjugate(table, i * WIDTH, inner)
+        total += part
+        size += abs(part)
+    return total, size
+
+
+@compiled(_nrt=False)
+def beyond_bounds(table: Floats, t: Floats, share: float, beyond: Mask) -> None:
+    for i in range(len(t)):
+        nearest = inside(table, i * WIDTH, t[i])
+        beyond[i] = not abs(t[i] - nearest) <= share * (abs(t[i]) + abs(nearest))
+
+
+@compiled(_nrt=False, fastmath=REORDER)
+def total_and_size(table: Floats, t: Floats) -> tuple[float, float]:
+    total = size = 0.0
+    for i in range(len(t)):
+        part = value(table, i * WIDTH, inside(table, i * WIDTH, t[i]))
+        total += part
+        size += abs(part)
+    return total, size
+
+
 @kernel
 def measure_data(first: int, last: int, stride: int, table: Floats, unit: Floats, columns: int, out: Floats) -> None:
     """Sums the squares of where each cost is least on its own, and of its slopes: see `optimality.Sizes`."""
@@ -120,8 +180,9 @@ def measure_data(first: int, last: int, stride: int, table: Floats, unit: Floats
                 far = min(abs(table[at + LOWER]), abs(table[at + UPPER]))
                 place = far if far < 1e10 else 0.0
         else:
-            place = max(abs(table[at + B]), 1.0 if table[at + H] != SQUARE else 0.0) / abs(table[at + A])
-            rise = table[at + C] * abs(table[at + A]) * (abs(table[at + B]) if table[at + H] == SQUARE else 1.0)
+            square = table[at + H] == SQUARE or table[at + H] == SQUARE_POS0 or table[at + H] == SQUARE_NEG0
+            place = max(abs(table[at + B]), 0.0 if square else 1.0) / abs(table[at + A])
+            rise = table[at + C] * abs(table[at + A]) * (abs(table[at + B]) if square else 1.0)
         rise += abs(table[at + D])
         places += place * place
         slopes += rise * rise

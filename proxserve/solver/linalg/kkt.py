@@ -4,7 +4,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Matrix
-from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linalg.ldl import Analysis, Ldl
 
 
@@ -26,22 +25,3 @@ class KktPattern:
 
     def values(self, top: Floats, bottom: Floats, P_weight: float = 1.0) -> Floats:
         return np.concatenate([top + P_weight * self._P_diagonal, -bottom, P_weight * self._P, self._A])
-
-
-def check_semidefinite(P: Matrix) -> None:
-    """Refuse a P with a clearly negative eigenvalue: a stationary point of it need not be a minimum."""
-    diagonal = P.diagonal().astype(np.float64)
-    scale = sp.diags_array(1 / np.sqrt(np.maximum(diagonal, 1e-9 * max(diagonal.max(), 1e-290))))
-    unit = sp.csr_array(scale @ sp.csr_array(P) @ scale)
-    slack = 1e-4 if P.dtype == np.float32 else 1e-7
-    if (abs(unit).sum(axis=1) <= 2 * unit.diagonal() + slack).all():
-        return
-    pattern = KktPattern(sp.csr_array((0, len(diagonal))), unit)
-    if pattern.analysis.feasible:
-        values = pattern.values(np.full(len(diagonal), slack), np.empty(0))
-        convex = pattern.new_factor().factor(values, smallest=0.0, boost=1e100) == 0
-    else:
-        start = np.random.default_rng(0).standard_normal(len(diagonal))
-        convex = sp.linalg.eigsh(unit, 1, which="SA", tol=1e-3, v0=start, return_eigenvectors=False)[0] > -slack
-    if not convex:
-        raise InvalidInput("P has a negative eigenvalue, but must be positive semidefinite for a convex problem")

@@ -17,6 +17,7 @@ from proxserve.solver.problem.settings import Settings
 from proxserve.solver.termination.budget import Tracker
 
 MOST_ENTRIES = 6
+MOST_ASIDE = 4
 DEVICE_SHARE = 8  # copies of a large matrix may add up to one part in this many of the device's memory
 
 
@@ -50,6 +51,7 @@ class SetupCache:
     def __init__(self, A: RowMatrix, backend: Backend) -> None:
         self.backend = backend
         self.entries: OrderedDict[Hashable, Entry] = OrderedDict()
+        self._aside: OrderedDict[Hashable, Entry] = OrderedDict()
         self._A = A
         self._sums = RowSums(A)
         self.begin(Tracker())
@@ -60,7 +62,7 @@ class SetupCache:
 
     @property
     def nbytes(self) -> int:
-        return sum(entry.nbytes for entry in self.entries.values())
+        return sum(entry.nbytes for entry in (*self.entries.values(), *self._aside.values()))
 
     def row_sums(self, A: RowMatrix) -> RowSums:
         """Only those of the whole matrix outlast the solve."""
@@ -84,6 +86,20 @@ class SetupCache:
             self.began_cached = cached
         self.entries.move_to_end(key)
         return cast(Kept, self.entries[key])
+
+    def aside(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """For what a reduction keeps. It is no factorization, so the result's counts leave it out."""
+        if key not in self._aside:
+            while len(self._aside) >= MOST_ASIDE:
+                self._aside.popitem(last=False)
+            with self._tracker.setup():
+                self._aside[key] = make()
+        self._aside.move_to_end(key)
+        return cast(Kept, self._aside[key])
+
+    def clear(self) -> None:
+        self.entries.clear()
+        self._aside.clear()
 
     def _make_room(self, model: Model) -> None:
         room = self.backend.memory() // DEVICE_SHARE - 4 * model.A.entries

@@ -28,7 +28,7 @@ class Reduction(Protocol):
 
 
 def tighter(settings: Settings, factor: float) -> Settings:
-    return replace(settings, rel_tol=settings.rel_tol / factor, abs_tol=settings.abs_tol / factor)
+    return replace(settings, rel_tol=settings.rel_tol / factor, abs_tol=settings.abs_tol and settings.abs_tol / factor)
 
 
 def solve_reduced(reduction: Reduction, solve: Solve, settings: Settings, start: Start, budget: Budget) -> Outcome:

@@ -6,16 +6,19 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.interface import Backend, Operator, RowMatrix
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linalg.kkt import KktPattern
+from proxserve.solver.linalg.normal import SparsePattern
 from proxserve.solver.linalg.projection import CgProjection, GramProjection, LdlProjection, Projection
 from proxserve.solver.presolve import scaling
 from proxserve.solver.problem.model import Model
 from proxserve.solver.problem.settings import Settings
 from proxserve.solver.termination.outcome import Origin
+from proxserve.solver.termination.repair import Hints
 
 # Emphasis. POGS scales A to singular values near 1; larger ones make each projection count for more.
 NORM = 3.0
@@ -58,7 +61,7 @@ class SystemKey:
 
 
 def rows_digest(A: RowMatrix) -> xxhash.xxh3_128:
-    return xxhash.xxh3_128(b"" if A.complete else A.rows.tobytes())
+    return xxhash.xxh3_128(A.label + (b"" if A.complete else A.rows.tobytes()))
 
 
 def system_key(model: Model, settings: Settings) -> SystemKey:
@@ -131,6 +134,22 @@ class ScaledSystem:
         self.precision = "float64"
         self.B = self.backend.operator(model.A.scaled(d, e, np.float64, transposed=self.wide, dense=dense))
         return GramProjection(self.backend, self.B, self.wide)
+
+    def hints(self) -> Hints:
+        """What the repair of a dual point can reuse."""
+        if self.pattern:
+            return Hints(pattern=SparsePattern(self.pattern, self.unit))
+        if not isinstance(self.projection, GramProjection) or self.wide or self.backend is not CPU:
+            return Hints()
+        inverse = self.projection.inverse
+        e = self.unit[: self.shape[1]]
+
+        def gram_inverse(r: Floats) -> Floats:
+            size = abs(r * e).max() or 1.0  # the inverse may be in single precision
+            inverse.times(r * e / size, out := np.empty(len(r)))
+            return out * e * size
+
+        return Hints(gram_inverse=gram_inverse)
 
     def origin(self, method: str) -> Origin:
         return Origin(method, "indirect" if self.kind == "cg" else "direct", self.precision, self.matrix.rows)

@@ -1,4 +1,7 @@
-"""Equilibration: diagonal D and E that bring the singular values of D A E near 1."""
+"""Equilibration: diagonal D and E that bring the singular values of D A E near 1.
+
+D is constant over each cone, since only then does it keep a cone a cone.
+"""
 
 from typing import Any
 
@@ -7,9 +10,12 @@ import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, add_by_index
 from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.functions.cone_projection import within_cones
 from proxserve.solver.functions.cones import Cones
 
 Scaling = tuple[Floats, Floats]  # the diagonals of D and E
+GEOMETRIC_ENTRIES = 5_000  # a sweep over so many takes some 30 microseconds
+GEOMETRIC_SWEEPS = 50
 DWARFING = 100.0  # of squared lengths
 
 
@@ -35,7 +41,7 @@ def balance(A: RowMatrix) -> Scaling:
     Columns that dwarf the others would alone decide the rows' lengths, so they are first brought down.
     """
     m, n = A.shape
-    e = np.ones(n)
+    e = _geometric_columns(A) ** 2 if 0 < A.entries <= GEOMETRIC_ENTRIES else np.ones(n)
     for _ in range(4):
         row_sums, column_sums = A.sinkhorn_sweep(e, 1.0, 0.0)
         lengths = (column_sums * e)[column_sums > 0]
@@ -49,14 +55,28 @@ def balance(A: RowMatrix) -> Scaling:
     return np.sqrt(d / share), np.sqrt(e / share)
 
 
-def within_cones(values: Floats, cones: Cones, reduce: Any = np.add) -> Floats:
-    """The mean, or with `np.maximum` the largest, of `values` over each cone: only then does D keep a cone a cone."""
-    if not (sizes := cones.block_sizes):
-        return values
-    linear = cones.linear_rows
-    starts = np.cumsum([0, *sizes[:-1]])
-    pooled = reduce.reduceat(values[linear:], starts) / (sizes if reduce is np.add else 1)
-    return np.concatenate([values[:linear], np.repeat(pooled, sizes)])
+def _geometric_columns(A: RowMatrix) -> Floats:
+    """The E of Curtis and Reid, which brings the entries' logarithms nearest to 0. It undoes any choice of units.
+
+    In a matrix with many zeros one sweep cannot: a row sees too few columns to tell its own unit from theirs.
+    """
+    m, n = A.shape
+    entries = A.to_sparse().tocoo()
+    rows, columns = entries.row[entries.data != 0], entries.col[entries.data != 0]
+    if len(rows) in (0, m * n):
+        return np.ones(n)
+    logs = np.log(abs(entries.data[entries.data != 0]))
+    row_counts, column_counts = (
+        np.maximum(np.bincount(at, minlength=size), 1) for at, size in ((rows, m), (columns, n))
+    )
+    column_logs = np.zeros(n)
+    for _ in range(GEOMETRIC_SWEEPS):
+        row_logs = -add_by_index(rows, logs + column_logs[columns], m) / row_counts
+        before = column_logs
+        column_logs = -add_by_index(columns, logs + row_logs[rows], n) / column_counts
+        if abs(column_logs - before).max() < 0.01:
+            break
+    return np.exp(column_logs.clip(-150, 150))
 
 
 def _inverse_root(squares: Floats) -> Floats:

@@ -19,7 +19,9 @@ from proxserve.solver.problem.model import Model, Point
 from proxserve.solver.problem.settings import Settings
 from proxserve.solver.problem.starts import Start
 from proxserve.solver.termination.budget import Budget
+from proxserve.solver.termination.optimality import HostCheck, data_sizes
 from proxserve.solver.termination.outcome import Outcome
+from proxserve.solver.termination.repair import Hints
 
 SAMPLE_ROWS = 12  # for each column: enough for a start that is within some percent
 WORKING_ROWS = 8  # for each column, since about one for each ends on its kink
@@ -127,6 +129,19 @@ class WorkingRows(RowElimination):
         self.whole.f.take(self.rows).settle(kept_y, kept_nu)
         return self._working.on_piece(Ax, self._y), kept_y, kept_nu
 
+    def _recheck(self, outcome: Outcome, Ax: Floats, reduced: Outcome, settings: Settings, budget: Budget) -> None:
+        """The working set is another problem, so only the whole model can be proved."""
+        n = self.whole.columns
+        point = outcome.point
+        check = HostCheck(
+            self.whole, outcome.natural, settings, data_sizes(self.model, reduced.natural), Hints(rows=self.rows)
+        )
+        check.product[:n] = self.model.A.transposed_dot(point.dual[n + self.rows]) + self._shift
+        check.product[n:] = Ax
+        outcome.residuals = check.conclude(point, check.measure(point), budget.needs_proof)
+        if reduced.status == "solved" or not reduced.final:
+            outcome.status = "solved" if outcome.residuals.solved else budget.unfinished
+
     def release(self, y: Floats) -> float:
         """Let the eliminated rows of the latest expansion's `y` leave their pieces. Returns the next set's horizon."""
         kept = y[self.rows]
@@ -144,7 +159,7 @@ def solve_on_working_set(
     reduction = WorkingRows(working, sums, start.point.t[n:], working.reusable(start.rows), np.inf)
     inner = settings
     for number in range(MOST_ROUNDS):
-        allowed = replace(budget, most=FIRST_ROUND * 2**number)
+        allowed = replace(budget, most=FIRST_ROUND * 2**number, needs_proof=False)
         reduced = solve(reduction.model, inner, reduction.restrict(start), allowed)
         outcome = reduction.expand(reduced, settings, budget)
         if outcome.status in ("unbounded", "numerical_error"):
@@ -152,6 +167,8 @@ def solve_on_working_set(
         if outcome.final or budget.exhausted:
             return outcome
         start = Start(outcome.point, reduced.rho)
+        if outcome.residuals.score <= 1:  # but it was not proved
+            inner = tighter(inner, DISTORTION**2)
         if outcome.residuals.score > DISTORTION * reduced.residuals.score * inner.rel_tol / settings.rel_tol:
             y = outcome.point.t[n:]
             horizon = reduction.release(y)

@@ -12,6 +12,7 @@ from proxserve.solver.arrays import Floats, Ints, Mask
 from proxserve.solver.backends.interface import RowMatrix
 from proxserve.solver.functions.cones import Cones
 from proxserve.solver.functions.costs import Costs
+from proxserve.solver.functions.shape import BOUNDED
 from proxserve.solver.problem.forms import ConeProblem, GraphProblem
 from proxserve.solver.problem.terms import NO_BOUND, Term, constant_part, domain_bounds
 
@@ -59,6 +60,24 @@ class Model:
     def row_kinds(self) -> np.ndarray:
         """The kind of each row's cost, as `functions/shape.py` names them."""
         return self.f.kinds(self.A.empty_rows)
+
+    @cached_property
+    def has_constraints(self) -> bool:
+        """Whether any row has a bound, or is in a cone."""
+        if self.cones is not None:
+            return True
+        return bool(
+            self.row_kinds.max() >= BOUNDED and (np.isfinite(self.f.lower).any() or np.isfinite(self.f.upper).any())
+        )
+
+    def nu_range(self, rows: Ints) -> tuple[Floats, Floats]:
+        """The range of these rows' slopes. The rows of a curved cone have none of their own."""
+        low, high = self.f.take(rows).slope_range()
+        if self.cones is not None:
+            curved = rows >= self.cones.linear_rows
+            low[curved] = -np.inf
+            high[curved] = np.inf
+        return low, high
 
     def coordinates(self, rows: Ints) -> Ints:
         """Where the columns, and then these rows, stand in a vector of x and y."""

@@ -11,8 +11,7 @@ from proxserve.solver.errors import InvalidInput
 Status = Literal["solved", "infeasible", "unbounded", "max_iter", "time_limit", "numerical_error"]
 
 ADVICE: dict[Status, str] = {
-    "infeasible": "No x meets the constraints. The certificate's largest entries mark the rows in conflict; "
-    "relax those.",
+    "infeasible": "No x meets the constraints. Relax those that conflict lists, the first ones most.",
     "unbounded": "The objective falls without end along the direction in x. Add a bound or a penalty on it.",
     "max_iter": "The tolerance was not reached within max_iter. Re-solve to go on from here, "
     "raise max_iter, or loosen rel_tol.",
@@ -95,10 +94,13 @@ class Result:
     rho: float | None = None
     rows: Ints | None = None
     method: str = "admm"  # the one that finished
+    lower_bound: float | None = None  # no x does better; None where no feasible dual point was found
+    conflict: list[str] | list[int] | None = None  # when infeasible: the terms, or cone form's rows, heaviest first
+    note: str | None = None  # on how the data was read
 
     @property
     def message(self) -> str | None:
-        return ADVICE.get(self.status)
+        return " ".join(filter(None, (ADVICE.get(self.status), self.note))) or None
 
     @property
     def x(self) -> Floats:

@@ -37,7 +37,7 @@ class Settings:
     """docs/modelling.md gives each field's meaning. Numbers of any real type are kept as Python's own."""
 
     rel_tol: float = 1e-3
-    abs_tol: float = 1e-4
+    abs_tol: float | None = None  # by default from the problem: see `termination/proof.py`
     max_iter: int = 100_000
     time_limit: float | None = None
     rho: float | None = None
@@ -52,14 +52,14 @@ class Settings:
 
     def __post_init__(self) -> None:
         for name in ("rel_tol", "abs_tol", "time_limit", "rho", "alpha"):
-            if (value := getattr(self, name)) is not None or name in ("rel_tol", "abs_tol"):
+            if (value := getattr(self, name)) is not None or name == "rel_tol":
                 object.__setattr__(self, name, real_number(value, f"settings.{name}"))
         for name in ("adaptive_rho", "newton"):
             object.__setattr__(self, name, _switch(getattr(self, name), f"settings.{name}"))
         object.__setattr__(self, "max_iter", _count(self.max_iter, "settings.max_iter"))
         rules = (
             ("rel_tol", 0 < self.rel_tol < 1, "between 0 and 1"),
-            ("abs_tol", 0 <= self.abs_tol < math.inf, "finite and not negative"),
+            ("abs_tol", self.abs_tol is None or 0 <= self.abs_tol < math.inf, "finite and not negative"),
             ("max_iter", self.max_iter >= 1, "at least 1"),
             ("time_limit", self.time_limit is None or self.time_limit > 0, "positive"),
             ("rho", self.rho is None or 1e-30 <= self.rho <= 1e30, "between 1e-30 and 1e30"),
@@ -81,6 +81,11 @@ class Settings:
                 raise InvalidInput(f"settings.{name} is {getattr(self, name)!r}, but must be one of {allowed}")
 
     @property
+    def paper_abs_tol(self) -> float:
+        """For the tests of the POGS paper, which have no default from the problem."""
+        return 1e-4 if self.abs_tol is None else self.abs_tol
+
+    @property
     def floor(self) -> float:
-        """The size under which `rel_tol` turns absolute. At most 1, so `abs_tol` never undoes a tight `rel_tol`."""
-        return max(min(1.0, self.abs_tol / self.rel_tol), 1e-12)
+        """The size under which those tests turn absolute, at most 1."""
+        return max(min(1.0, self.paper_abs_tol / self.rel_tol), 1e-12)

@@ -56,6 +56,7 @@ class Budget:
     max_iter: int  # of the whole solve
     most: int | None = None  # iterations of this run
     rival_seconds: float = math.inf  # the estimated cost of the next method; give up if that is clearly cheaper
+    needs_proof: bool = True  # not for a run whose answer is only a start, or is proved on a larger model
 
     @property
     def iterations(self) -> int:

@@ -127,16 +127,16 @@ def local_gap(
     Atnu: Floats,
     Px: Floats,
     typical: float,
-    reach: Floats,
+    reach: float,
     out: Floats,
 ) -> None:
-    """How far g(t) + (A'nu + P x)'t can fall when each t moves from x by its `reach` times its size."""
+    """How far g(t) + (A'nu + P x)'t can fall when each t moves from x by `reach` times its size."""
     fall = 0.0
     for i in range(first, last, stride):
         at = i * WIDTH
         pull = Atnu[i] + Px[i]
         r = abs(pull + nearest_subgradient(table, at, x[i], -pull))
-        radius = reach[i] * max(abs(x[i]), typical * natural[i])
+        radius = reach * max(abs(x[i]), typical * natural[i])
         # If nothing holds a coordinate back, and its slope is more than rounding, its size says nothing of its end.
         if pull == 0.0 and r > 1e-8 * abs(linear_weight(table, at)):
             radius = 1e9 * max(radius, 1.0)

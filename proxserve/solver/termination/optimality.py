@@ -1,4 +1,4 @@
-"""What `solved` means.
+"""The residuals, and an estimate of the gap: cheap measures that steer a method, and say when to try a proof.
 
 Take x and y within their domains, nu in df(y), and mu in dg(x). Let y' be A x moved into f's domain; a user computes
 the objective p = f(y') + g(x). With r = A'nu + mu, convexity gives, for an optimal x* and nu*,
@@ -6,18 +6,12 @@ the objective p = f(y') + g(x). With r = A'nu + mu, convexity gives, for an opti
     p - p* <= [f(y') - f(y) - nu'(y' - y)] - nu'(A x - y') + r'(x - x*)
     p* - p <= nu*'(A x - y').
 
-Only x* and nu* are unknown. For r'(x - x*) we take the worst case over a box around x that reaches REACH times each
-coordinate's size, and never less than |r'x|; for nu* likewise. The larger bound is the `gap`. It must be within
-rel_tol of the objective, and both residuals within rel_tol of their terms, in the user's units and in equilibrated
-ones.
-
-A coordinate whose forces (mu and the terms of A'nu) do not nearly cancel is still on its way, however small they are,
-and its size says little of its end. In graph form the box reaches much further for those.
+Only x* and nu* are unknown. The estimate takes them to be within REACH times each coordinate's size, which is often
+false: only `proof.py` can say `solved`.
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,15 +19,19 @@ import numpy as np
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.interface import Backend, Vector
-from proxserve.solver.backends.vector_kernels import fill
 from proxserve.solver.functions.table import WIDTH
 from proxserve.solver.problem.model import Model, Point
 from proxserve.solver.problem.settings import Settings
 from proxserve.solver.termination import kernels
+from proxserve.solver.termination.proof import prove
+from proxserve.solver.termination.repair import Hints
 
 REACH = 0.25
-FAR_REACH = 1e3  # times the square of the share of its forces that a coordinate leaves unbalanced
+FIRST_RETRY = 4  # checks after a failed proof, until the next whatever the score; each failure doubles it
+NO_BOUND_MISS = 4.0  # a proof that found no bound counts as missing by this factor
+LARGEST_MISS = 100.0  # the score falls as the root of a smooth cost's gap, so a larger miss would overshoot
 DATA_FLOOR = 1e-3  # residuals turn absolute only this far under the data's own size, so small units cannot fake success
+OBJECTIVE_FLOOR = 1e-6  # and the estimate of the gap this far under the data's size
 GAP_STOP_SLACK = 10  # `stop: gap` lets the dual residual lag by this factor
 
 
@@ -43,12 +41,11 @@ class Residuals:
     primal: float
     dual: float
     gap: float
-    score: float  # the worst measure over its tolerance: at most 1 when solved
+    score: float  # the worst measure over its tolerance
     scaled: tuple[float, float, float, float]  # |Ax - y|, |y|, |A'nu + mu|, |mu| under equilibration
-
-    @property
-    def solved(self) -> bool:
-        return self.score <= 1
+    lower_bound: float = -math.inf
+    solved: bool = False  # proved, or for a run that needs no proof, estimated
+    acceptable: bool = False  # see `proof.py`
 
 
 @dataclass(frozen=True)
@@ -102,14 +99,13 @@ class ResidualCheck:
         self._row_sums = backend.partial_sums(m, kernels.ROW_SUMS)
         self._column_sums = backend.partial_sums(n, kernels.COLUMN_SUMS)
         self._fall = backend.partial_sums(n, 1)
-        self.reach = backend.zeros(n)
-        backend.launch(fill, n, REACH, self.reach)
-        self._primal_floor = min(settings.floor, DATA_FLOOR * sizes.primal or 1)
-        self._dual_floor = min(settings.floor, DATA_FLOOR * sizes.dual or 1)
+        self._primal_floor = DATA_FLOOR * sizes.primal or 1.0
+        self._dual_floor = DATA_FLOOR * sizes.dual or 1.0
+        self.objective_floor = OBJECTIVE_FLOOR * (sizes.scaled_primal or 1.0) * (sizes.scaled_dual or 1.0)
 
     def measure(self, t: Vector, dual: Vector, product: Vector, Px: Vector) -> Residuals:
         """Also replaces mu, the first part of `dual`, with the best subgradient."""
-        return self.by_reach(t, dual, product, Px, self.rows(t, dual, product))(self.reach)
+        return self.with_rows(t, dual, product, Px, self.rows(t, dual, product))
 
     def rows(self, t: Vector, dual: Vector, product: Vector) -> RowTotals:
         backend = self._backend
@@ -119,10 +115,8 @@ class ResidualCheck:
         backend.launch(kernels.measure_rows, m, *rows, conic, self._row_sums)
         return RowTotals(*backend.totals(self._row_sums, kernels.ROW_SUMS, kernels.ROW_MAXIMA))
 
-    def by_reach(
-        self, t: Vector, dual: Vector, product: Vector, Px: Vector, rows: RowTotals
-    ) -> Callable[[Vector], Residuals]:
-        """The residuals as a function of the box's reach. Of the vectors, only the columns' parts are read."""
+    def with_rows(self, t: Vector, dual: Vector, product: Vector, Px: Vector, rows: RowTotals) -> Residuals:
+        """The residuals, given the rows' totals. Of the vectors, only the columns' parts are read."""
         backend = self._backend
         settings = self._settings
         n = self._model.columns
@@ -149,21 +143,18 @@ class ResidualCheck:
 
         measures = [primal, dual_residual / (GAP_STOP_SLACK if settings.stop == "gap" else 1)]
         if settings.stop == "residual":  # POGS, equation 11
-            relative_floor = settings.abs_tol / settings.rel_tol + 1e-300
+            relative_floor = settings.paper_abs_tol / settings.rel_tol + 1e-300
             measures += [miss / (relative_floor + y_size), dual_miss / (relative_floor + mu_size)]
         scaled = (scaled_miss, scaled_y, scaled_dual_miss, scaled_mu)
 
-        def residuals(reach: Vector) -> Residuals:
-            typical = scaled_x / math.sqrt(n)
-            backend.launch(kernels.local_gap, n, *columns, product[:n], Px, typical, reach, self._fall)
-            fall = max(backend.totals(self._fall, 1)[0], abs(rx))
-            gap = max(abs(rows.bregman - rows.signed) + fall, abs(rows.signed), REACH * rows.unsigned)
-            gap /= max(abs(objective), settings.floor)
-            finite = math.isfinite(sum(measures) + gap + objective + scaled_x)
-            score = max(*measures, gap) / settings.rel_tol if finite else math.inf
-            return Residuals(objective, primal, dual_residual, gap, score, scaled)
-
-        return residuals
+        typical = scaled_x / math.sqrt(n)
+        backend.launch(kernels.local_gap, n, *columns, product[:n], Px, typical, REACH, self._fall)
+        fall = max(backend.totals(self._fall, 1)[0], abs(rx))
+        gap = max(abs(rows.bregman - rows.signed) + fall, abs(rows.signed), REACH * rows.unsigned)
+        gap /= max(abs(objective), self.objective_floor)
+        finite = math.isfinite(sum(measures) + gap + objective + scaled_x)
+        score = max(*measures, gap) / settings.rel_tol if finite else math.inf
+        return Residuals(objective, primal, dual_residual, gap, score, scaled)
 
 
 def _relative(miss: float, size: float, scaled_miss: float, scaled_size: float, floor: float) -> float:
@@ -171,17 +162,24 @@ def _relative(miss: float, size: float, scaled_miss: float, scaled_size: float, 
 
 
 class HostCheck:
-    """The recheck on the host: in float64, on the user's own matrix."""
+    """The check on the host: in float64, on the user's own matrix. It remembers how far its failed proofs missed."""
 
-    def __init__(self, model: Model, natural: Floats, settings: Settings, sizes: Sizes) -> None:
+    def __init__(self, model: Model, natural: Floats, settings: Settings, sizes: Sizes, hints: Hints) -> None:
         self._model = model
+        self._settings = settings
+        self._check = ResidualCheck(CPU, model, model.costs.packed, natural, settings, sizes)
         self.natural = natural
         self.sizes = sizes
-        self._check = ResidualCheck(CPU, model, model.costs.packed, natural, settings, sizes)
-        self.product = np.zeros(len(natural))
+        self.hints = hints
+        self.objective_floor = self._check.objective_floor
+        self.product = np.zeros(len(natural))  # A'nu and then A x
         self._Px = np.zeros(model.columns)
+        self.threshold = 1.0  # the score from which the next proof is tried
+        self.failures = 0
+        self._waited = 0
 
     def examine(self, point: Point) -> Residuals:
+        """The residuals and the estimate. Also sets the point's mu to the best subgradient."""
         self.multiply(point.t[: self._model.columns], point.dual[self._model.columns :])
         return self.measure(point)
 
@@ -192,29 +190,43 @@ class HostCheck:
 
     def measure(self, point: Point) -> Residuals:
         """Of a point whose x and nu were the last to be multiplied."""
-        return self.measure_reduced(point, self._model, point.dual[self._model.columns :])
-
-    def measure_reduced(self, point: Point, iterated: Model, nu: Floats) -> Residuals:
-        """With `product` set. `iterated` has the rows that were not eliminated, and `nu` their duals."""
-        check = self._check
-        product = self.product
-        n = iterated.columns
-        within = check.by_reach(point.t, point.dual, product, self._Px, check.rows(point.t, point.dual, product))
-        residuals = within(check.reach)
-        if not residuals.solved or iterated.cones is not None:
-            return residuals
-        mu = point.dual[:n]
-        far = FAR_REACH * np.square(product[:n] + mu)
-        forces = np.square(np.maximum(np.maximum(abs(mu), abs(product[:n])), abs(iterated.g.linear_weight))) + 1e-300
-        residuals = within(REACH + far / forces)
-        for every in (16, 1):  # the terms of A'nu cost a pass; fewer of them can only make the test stricter
-            if residuals.solved:
-                break
-            rows = np.flatnonzero(nu[::every]) * every
-            terms = iterated.A.select(rows).column_squares(np.square(nu[rows]))
-            residuals = within(REACH + far / np.maximum(forces, terms))
-        return residuals
+        return self._check.measure(point.t, point.dual, self.product, self._Px)
 
     def forecast(self, x: Floats, pull: Floats, rows: RowTotals) -> Residuals:
-        """From the caller's own A'nu and totals, and so no ground for `solved`."""
-        return self._check.by_reach(x, np.empty(len(x)), pull, self._Px, rows)(self._check.reach)
+        """From the caller's own A'nu and totals."""
+        return self._check.with_rows(x, np.empty(len(x)), pull, self._Px, rows)
+
+    def due(self, residuals: Residuals) -> bool:
+        """Whether a proof is worth trying. Each call counts as one check."""
+        self._waited += residuals.score <= 1
+        return residuals.score <= (1 if self._waited >= FIRST_RETRY * 2**self.failures else self.threshold)
+
+    def certify(self, point: Point, residuals: Residuals) -> Residuals:
+        """Try to prove the point that was last measured. If it is acceptable, its x becomes the one that was judged."""
+        n = self._model.columns
+        product = self.product.copy()
+        product[:n] += self._Px
+        proof = prove(self._model, self.natural, self._settings, point, product, residuals.score <= 1, self.hints)
+        if not proof.holds:
+            miss = min(1.2 * proof.score, LARGEST_MISS) if math.isfinite(proof.score) else NO_BOUND_MISS
+            self.threshold = min(residuals.score, self.threshold) / miss
+            self.failures += 1
+            self._waited = 0
+        if not proof.acceptable:
+            return replace(residuals, lower_bound=proof.lower_bound)
+        point.t[:n] = proof.x
+        gap = proof.gap if proof.holds else residuals.gap
+        return replace(
+            residuals,
+            objective=proof.objective,
+            gap=gap,
+            lower_bound=proof.lower_bound,
+            solved=proof.holds,
+            acceptable=True,
+        )
+
+    def conclude(self, point: Point, residuals: Residuals, needs_proof: bool) -> Residuals:
+        """Decide on the point that was last measured, with a proof if one is needed and due."""
+        if not needs_proof:
+            return replace(residuals, solved=residuals.score <= 1)
+        return self.certify(point, residuals) if self.due(residuals) else residuals

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
-from proxserve.solver.backends.cpu import products
+from proxserve.solver.backends.cpu import magnitudes, products
 from proxserve.solver.backends.cpu.threads import in_parallel, lanes_for, numba_threads_usable
 
 _NONE = np.empty(0)
@@ -26,7 +26,8 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Reals:
 
 
 class HostMatrix:
-    def __init__(self, whole: Matrix, rows: Ints | None = None, arrays: Any = None) -> None:
+    def __init__(self, whole: Matrix, rows: Ints | None = None, arrays: Any = None, label: bytes = b"") -> None:
+        self.label = label
         self.whole = whole
         self.sparse = sp.issparse(whole)
         self.dtype = whole.dtype
@@ -58,9 +59,11 @@ class HostMatrix:
         return sum(array.nbytes for array in self.arrays) if self.sparse else int(self.whole.nbytes)
 
     def select(self, rows: Ints) -> "HostMatrix":
-        return self if len(rows) == self.shape[0] else HostMatrix(self.whole, self.rows[rows], self.arrays)
+        return self if len(rows) == self.shape[0] else HostMatrix(self.whole, self.rows[rows], self.arrays, self.label)
 
     def select_columns(self, columns: Ints) -> "HostMatrix":
+        if len(columns) == self.shape[1]:
+            return self
         picked = self.whole if self.complete else self.whole[self.rows]
         return HostMatrix(picked[:, columns] if self.sparse else picked.take(columns, axis=1))
 
@@ -103,6 +106,12 @@ class HostMatrix:
         """For a v that may be mostly 0. Its other rows are shared evenly among the threads."""
         rows = np.flatnonzero(v != 0)
         return self.select(rows).transposed_dot(v[rows])
+
+    def absolute_dot(self, v: Floats) -> Floats:
+        out = np.empty(self.shape[0])
+        add = magnitudes.sparse_lane if self.sparse else magnitudes.dense_lane
+        self._each_lane(lambda _, first, last: add(self.arrays, self.rows, first, last, v, out))
+        return out
 
     def _each_lane(self, work: Callable[[int, int, int], Any], edges: Ints | None = None) -> list[Any]:
         at = (self.edges if edges is None else edges).tolist()
@@ -150,6 +159,10 @@ class HostMatrix:
 
     def to_sparse(self) -> Matrix:
         return sp.csr_array(self.whole if self.complete else self.whole[self.rows], dtype=np.float64)
+
+    def to_dense(self) -> Floats:
+        picked = self.whole if self.complete else self.whole[self.rows]
+        return picked.toarray().astype(np.float64) if self.sparse else picked.astype(np.float64)
 
     def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
         """A copy of D M E or of its transpose, dense if M is or if asked."""
@@ -205,12 +218,12 @@ class HostMatrix:
             first += other
         return first
 
-    def scaled_grams(self, d: Floats, e: Floats) -> Iterator[Reals]:
-        """Parts that add up to the `gram` of D M E, each from a copy of some rows in M's precision."""
+    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None) -> Iterator[Reals]:
+        """Parts that add up to the `gram` of D M E, each from a copy of some rows in `dtype` or M's own."""
         height = max(_COPY_ENTRIES // self.shape[1], 1)
         for top in range(0, self.shape[0], height):
             some = np.arange(top, min(top + height, self.shape[0]))
-            yield HostMatrix(self.select(some).scaled(d[some], e, self.dtype)).gram()
+            yield HostMatrix(self.select(some).scaled(d[some], e, dtype or self.dtype)).gram()
 
     def _sparse_gram(self, first: int, last: int, weights: Floats) -> Floats:
         gram = np.zeros((self.shape[1], self.shape[1]))

@@ -1,6 +1,7 @@
 """The one iteration loop, for both forms, every step rule and both back ends."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from proxserve.solver.methods.admm.step_rules import Pdos, Pogs, RestartedHalper
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.problem.model import Model, Point
 from proxserve.solver.problem.settings import Settings
-from proxserve.solver.termination.budget import Budget, OutOfTime, Tracker
+from proxserve.solver.termination.budget import Budget, OutOfTime
 from proxserve.solver.termination.certificates import find_certificate
 from proxserve.solver.termination.optimality import HostCheck, ResidualCheck, Residuals, data_sizes
 from proxserve.solver.termination.outcome import Origin, Outcome, RunStatus
@@ -24,22 +25,22 @@ FIRST_CERTIFICATE = 40  # iterations; each later search comes after half as many
 FEWEST_ITERATIONS = 50  # before giving up: a re-solve seldom needs more, and a forecast from fewer means little
 FORECAST_AFTER = 0.15  # the share of the rival method's cost from which a forecast may end the run
 FORECAST_SHORTFALL = 2.5  # how much too hopeful forecasts are, where ADMM crawls
+PROOFS_TRIED = 4  # before a point without one is accepted
 NO_PROGRESS = 0.8  # a score above this share of the best so far
 NEARLY_SOLVED_GAP = 0.01  # with this gap and small residuals, no certificate is looked for
 
 
 class Loop:
-    def __init__(
-        self, model: Model, system: ScaledSystem, settings: Settings, tracker: Tracker, origin: Origin
-    ) -> None:
+    def __init__(self, model: Model, system: ScaledSystem, settings: Settings, budget: Budget, origin: Origin) -> None:
+        self._needs_proof = budget.needs_proof
         self._origin = origin
         self.model = model
         self._system = system
         self._settings = settings
-        self._tracker = tracker
+        self._tracker = budget.tracker
         self._iterates = iterates = iterates_for(system, model)
         self._sizes = data_sizes(model, system.natural)
-        self._host_check = HostCheck(model, system.natural, settings, self._sizes)
+        self._host_check = HostCheck(model, system.natural, settings, self._sizes, system.hints())
         self._check = (
             None
             if system.backend is CPU
@@ -47,6 +48,7 @@ class Loop:
         )
         self._rule: StepRule
         self._rounds = system.precision == "float32"
+        self.acceptable: Outcome | None = None  # the latest point that lacks only a proof
         self._steps = 0
         self._next_certificate = FIRST_CERTIFICATE
 
@@ -59,7 +61,7 @@ class Loop:
             iterates.clear()
         else:
             iterates.place(point)
-            if self._measure().solved and (outcome := self._outcome("solved")).residuals.solved:
+            if outcome := self._answer(self._measure(), last_method=False):
                 return outcome
             product = iterates.product if self._check else self._host_check.product
             if self.model.P is None:  # mu = -A'nu, even where the new g disagrees
@@ -115,8 +117,9 @@ class Loop:
             if rule.wants_residuals():
                 iterates.unscale()
                 residuals = self._measure()
-                if residuals.solved and (outcome := self._outcome("solved")).residuals.solved:
+                if outcome := self._answer(residuals, last_method=rival == math.inf):
                     return outcome
+                residuals = replace(residuals, score=max(residuals.score / (self._host_check.threshold or 1), 1.01))
                 if not math.isfinite(iterates.residual()):
                     return self._outcome("numerical_error")
                 if self._steps >= self._next_certificate and (proof := self._look_for_certificate(residuals)):
@@ -154,16 +157,29 @@ class Loop:
 
     def _stop(self, status: RunStatus) -> Outcome:
         self._iterates.unscale()
-        self._measure()
-        outcome = self._outcome(status)
-        outcome.status = "solved" if outcome.residuals.solved else status
-        return outcome
+        return self._answer(self._measure(), last_method=False) or self._outcome(status)
+
+    def _answer(self, residuals: Residuals, last_method: bool) -> Outcome | None:
+        """The measured point, if it is solved. If no method follows, an acceptable one will do in the end."""
+        check = self._host_check
+        if not check.due(residuals):
+            return None
+        outcome = self._outcome("solved")
+        if not self._needs_proof:
+            return outcome if outcome.residuals.score <= 1 else None
+        outcome.residuals = check.certify(outcome.point, outcome.residuals)
+        if outcome.residuals.solved:
+            return outcome
+        if outcome.residuals.acceptable:
+            self.acceptable = outcome
+        return self.acceptable if last_method and check.failures >= PROOFS_TRIED else None
 
     def _look_for_certificate(self, residuals: Residuals) -> Outcome | None:
         self._next_certificate = 3 * self._steps // 2
-        if max(residuals.primal, residuals.dual) <= self._settings.rel_tol and residuals.gap < NEARLY_SOLVED_GAP:
+        nearly = max(residuals.primal, residuals.dual) <= self._settings.rel_tol and residuals.gap < NEARLY_SOLVED_GAP
+        if nearly and not self._host_check.failures:
             return None
-        certificate = find_certificate(self.model, self._system.natural, self._iterates.drift())
+        certificate = find_certificate(self.model, self._system.natural, self._iterates.drift(), self._host_check.hints)
         if self._settings.method == "classic":
             self._iterates.drop_anchor()
         if certificate is None:

@@ -33,8 +33,13 @@ class Admm:
     def run(self, problem: Model, start: Start, budget: Budget) -> Outcome:
         if self._loop is None or self._loop.model is not problem:
             system = self._cache.system(problem, self._settings)
-            self._loop = Loop(problem, system, self._settings, budget.tracker, system.origin(self.name))
+            self._loop = Loop(problem, system, self._settings, budget, system.origin(self.name))
         return self._loop.start(start.point, start.rho) or self.resume(budget)
+
+    @property
+    def acceptable(self) -> Outcome | None:
+        """The latest point that lacked only a proof."""
+        return self._loop.acceptable if self._loop else None
 
     def resume(self, budget: Budget) -> Outcome:
         """Go on from where the last run stopped, with its anchor and penalties."""

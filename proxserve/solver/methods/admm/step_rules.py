@@ -65,8 +65,8 @@ class Pogs:
         settings = self._settings
         rho = self._iterates.rho
         primal, y_size, dual, mu_size = residuals.scaled
-        primal_met = primal < self._tightening * (settings.abs_tol + settings.rel_tol * y_size)
-        dual_met = dual < self._tightening * (settings.abs_tol + settings.rel_tol * mu_size)
+        primal_met = primal < self._tightening * (settings.paper_abs_tol + settings.rel_tol * y_size)
+        dual_met = dual < self._tightening * (settings.paper_abs_tol + settings.rel_tol * mu_size)
         if primal_met and dual_met:
             self._tightening /= 2  # the paper would stop here, but the answer is not yet right
         elif not settings.adaptive_rho:

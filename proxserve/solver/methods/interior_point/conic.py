@@ -87,6 +87,7 @@ class ConicNewton:
         self._x_unit = e * primal
         self._s_unit = primal / d
         self._z_unit = dual * d
+        self._dual_row_unit = e / dual
         self._blocks = _blocks(cones, cones.nonneg - len(unbounded), A)
         self._degree = 1 + sum(block.degree for block in self._blocks)
         self._system = ConicSystem(A, P / dual, self._blocks, checkpoint, None if cones.block_sizes else order)
@@ -194,6 +195,14 @@ class ConicNewton:
 
     def point(self) -> Point:
         return self._unscaled(self._v.tau)
+
+    def cancel(self, residual: Floats) -> tuple[Floats, Floats]:
+        """The changes of nu and of x, least in the last step's metric, that take `residual` out of A'nu + P x + c."""
+        scaled = residual * self._dual_row_unit
+        dx, dz = self._system.solve(-scaled, 0 * self._b, 1e-14)
+        change = np.zeros(self._model.A.shape[0])
+        change[self._rows] = dz * self._z_unit
+        return change, dx * self._x_unit
 
     def rays(self) -> list[Point]:
         return [self._unscaled(1.0)] if self._v.kappa > self._v.tau else []

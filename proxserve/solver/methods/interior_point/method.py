@@ -1,7 +1,7 @@
 """Take interior-point steps until the point is optimal, a certificate appears, or they stop helping."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -17,14 +17,29 @@ from proxserve.solver.problem.starts import Start
 from proxserve.solver.termination.budget import Budget, OutOfTime, Tracker
 from proxserve.solver.termination.certificates import find_certificate
 from proxserve.solver.termination.optimality import HostCheck, data_sizes
-from proxserve.solver.termination.outcome import Outcome
+from proxserve.solver.termination.outcome import Origin, Outcome, RunStatus
 
 TYPICAL_STEPS = 20
 MOST_STEPS = 200
-SPARE_STEPS = 3  # once solved, cheap steps go on a little: they buy a margin of safety
-SPARE_SCORE = 0.02  # which is enough at this share of the tolerance
 CHEAP_SECONDS = 2.0
 SETTLED = 2.0  # times the tolerance: the most that the last step may have moved the objective
+MOST_PROOFS = 10  # that fail, before an acceptable point will do
+LAST_PROOFS = 3  # on the best points, when the steps have ended
+IDLE_STEPS = 8  # without a better score, once the estimate has passed
+
+
+@dataclass(frozen=True)
+class Finish:
+    """How far to go on once the estimate passes, before a proof is tried: to this score, or for this many steps."""
+
+    score: float
+    steps: int
+
+
+NO_FINISH = Finish(1.0, 0)
+MARGIN = Finish(0.02, 3)  # where steps are cheap, they make the first proof likely to hold
+EXACT_STEPS = 8
+EXACT_TOLERANCE = 1e-11
 
 # Rough costs of a step, on two cores.
 DENSE_FLOPS_PER_SECOND = 5e10
@@ -50,7 +65,9 @@ class Newton(Protocol):
 class InteriorPoint:
     name = "interior_point"
 
-    def __init__(self, cache: SetupCache, settings: Settings) -> None:
+    def __init__(self, cache: SetupCache, settings: Settings, exact: bool = False) -> None:
+        """If `exact`, the steps go on past the tolerance, to about the limit of float64."""
+        self._exact = exact
         self._cache = cache
         self._settings = settings
 
@@ -75,48 +92,100 @@ class InteriorPoint:
     def run(self, problem: Model, start: Start, budget: Budget) -> Outcome:
         """Its steps are counted apart from `max_iter`. If they find nothing better, the outcome holds the start."""
         settings = self._settings
-        tracker = budget.tracker
         system = self._cache.system(problem, settings)
-        check = HostCheck(problem, system.natural, settings, data_sizes(problem, system.natural))
+        finish = MARGIN if self.cost(problem) < CHEAP_SECONDS else NO_FINISH
+        if self._exact:
+            finish = Finish(min(EXACT_TOLERANCE / settings.rel_tol, MARGIN.score), EXACT_STEPS)
+        return _Run(problem, system, settings, budget, start, system.origin(self.name)).until_solved(finish)
+
+
+class _Run:
+    def __init__(
+        self, model: Model, system: ScaledSystem, settings: Settings, budget: Budget, start: Start, origin: Origin
+    ) -> None:
+        self._model = model
+        self._system = system
+        self._settings = settings
+        self._budget = budget
+        self._check = HostCheck(model, system.natural, settings, data_sizes(model, system.natural), system.hints())
         point = start.point or Point(*np.zeros((2, len(system.natural))))
-        best = Outcome("stalled", point, check.examine(point), system.natural, system.origin(self.name), rho=start.rho)
-        spare = SPARE_STEPS if self.cost(problem) < CHEAP_SECONDS else 0
-        before = best.residuals.objective
+        self._best = Outcome("stalled", point, self._check.examine(point), system.natural, origin, rho=start.rho)
+        self._untried: list[Outcome] = []  # points that no proof was tried on
+        self._acceptable: Outcome | None = None
+
+    def until_solved(self, finish: Finish) -> Outcome:
+        status: RunStatus = "stalled"
         try:
-            newton = _newton(problem, system, check, point, tracker)
-            for _ in range(MOST_STEPS):
-                if not newton.step():
-                    break
-                tracker.newton_steps += 1
-                point = newton.point()
-                residuals = check.examine(point)
-                tracker.latest = (residuals.objective, residuals.primal, residuals.dual, residuals.gap)
-                # On an ill-posed problem the residuals can be tiny while the objective still creeps a long way.
-                allowed = SETTLED * settings.rel_tol * max(abs(before), settings.floor)
-                settled = abs(residuals.objective - before) <= allowed
-                before = residuals.objective
-                if residuals.score < best.residuals.score and (settled or not residuals.solved):
-                    best = replace(
-                        best, status="solved" if residuals.solved else "stalled", point=point, residuals=residuals
-                    )
-                if best.final:
-                    spare -= 1
-                    if spare < 0 or best.residuals.score <= SPARE_SCORE:
-                        break
-                    continue
-                for ray in newton.rays():
-                    if certificate := find_certificate(problem, system.natural, ray):
-                        return replace(best, status=certificate.status, ray=certificate.ray, rho=None)
-                tracker.checkpoint()
+            if outcome := self._take_steps(finish):
+                return outcome
         except np.linalg.LinAlgError:
             pass  # the steps have reached the limit of float64
         except OutOfTime:
-            best.status = best.status if best.final else "time_limit"
-        return best
+            status = "time_limit"
+        return self._try_proofs(LAST_PROOFS) or self._acceptable or replace(self._best, status=status)
+
+    def _take_steps(self, finish: Finish) -> Outcome | None:
+        check = self._check
+        tracker = self._budget.tracker
+        newton = _newton(self._model, self._system, self._best.point, tracker)
+        if isinstance(newton, ConicNewton):
+            check.hints = replace(check.hints, newton_step=newton.cancel)
+        before = self._best.residuals.objective
+        best_score = math.inf
+        spare = finish.steps
+        idle = 0
+        for _ in range(MOST_STEPS):
+            if not newton.step():
+                break
+            tracker.newton_steps += 1
+            point = newton.point()
+            residuals = check.examine(point)
+            tracker.latest = (residuals.objective, residuals.primal, residuals.dual, residuals.gap)
+            # On an ill-posed problem the residuals can be tiny while the objective still creeps a long way.
+            allowed = SETTLED * self._settings.rel_tol * max(abs(before), check.objective_floor)
+            settled = abs(residuals.objective - before) <= allowed
+            before = residuals.objective
+            outcome = replace(self._best, point=point, residuals=residuals)
+            if residuals.score < self._best.residuals.score:
+                self._best = outcome
+            if settled:
+                self._untried = [*sorted(self._untried, key=_score)[:LAST_PROOFS], outcome]
+            idle = 0 if residuals.score < 0.9 * best_score else idle + (best_score <= 1)
+            best_score = min(best_score, residuals.score)
+            if settled and residuals.score <= 1:
+                spare -= 1
+                if (spare < 0 or residuals.score <= finish.score) and (proved := self._try_proofs(1)):
+                    return proved
+            if self._acceptable and (idle >= IDLE_STEPS or check.failures >= MOST_PROOFS):
+                break
+            for ray in newton.rays():
+                if certificate := find_certificate(self._model, self._system.natural, ray, check.hints):
+                    return replace(self._best, status=certificate.status, ray=certificate.ray, rho=None)
+            tracker.checkpoint()
+        return None
+
+    def _try_proofs(self, count: int) -> Outcome | None:
+        """On the best `count` of the untried points."""
+        self._untried.sort(key=_score)
+        for _ in range(min(count, len(self._untried))):
+            outcome = self._untried.pop(0)
+            residuals = self._check.examine(outcome.point)
+            if self._budget.needs_proof:
+                residuals = self._check.certify(outcome.point, residuals)
+            outcome = replace(outcome, status="solved", residuals=residuals)
+            if residuals.solved or (residuals.score <= 1 and not self._budget.needs_proof):
+                return outcome
+            if residuals.acceptable and not (self._acceptable and _score(self._acceptable) < residuals.score):
+                self._acceptable = outcome
+        return None
 
 
-def _newton(model: Model, system: ScaledSystem, check: HostCheck, start: Point, tracker: Tracker) -> Newton:
+def _score(outcome: Outcome) -> float:
+    return outcome.residuals.score
+
+
+def _newton(model: Model, system: ScaledSystem, start: Point, tracker: Tracker) -> Newton:
     if model.cones is None:
-        return SeparableNewton(model, system, check.sizes, start, tracker.checkpoint)
+        return SeparableNewton(model, system, start, tracker.checkpoint)
     order = system.pattern.analysis.order if system.pattern else None
     return ConicNewton(model, system.natural, tracker.checkpoint, order)

@@ -15,9 +15,9 @@ import numpy as np
 
 from proxserve.solver.arrays import Floats, add_by_index
 from proxserve.solver.methods.interior_point.separable_system import SeparableSystem
+from proxserve.solver.methods.interior_point.units import typical_sizes
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.problem.model import Model, Point
-from proxserve.solver.termination.optimality import Sizes
 
 PUSH = 0.1  # how far inside its bounds the start is moved, against the typical size
 REGULARIZATION = 1e-10
@@ -42,17 +42,13 @@ class Direction:
 class SeparableNewton:
     """Works in units where the primals and the duals that ADMM reached are both near 1."""
 
-    def __init__(
-        self, model: Model, system: ScaledSystem, sizes: Sizes, start: Point, checkpoint: Callable[[], None]
-    ) -> None:
+    def __init__(self, model: Model, system: ScaledSystem, start: Point, checkpoint: Callable[[], None]) -> None:
         self._model = model
         self._n = model.columns
         costs = model.costs
         self._system = SeparableSystem(model, system, checkpoint)
         natural = system.natural
-        root = np.sqrt(len(costs))
-        primal = _typical(float(norm(start.t / natural)), sizes.scaled_primal) / root
-        dual = _typical(float(norm(start.dual * natural)), sizes.scaled_dual) / root
+        primal, dual = typical_sizes(model, natural, start)
         self._unit = natural * primal
         self._dual_unit = dual / natural
         self._emphasis = natural / system.unit
@@ -191,10 +187,3 @@ class SeparableNewton:
             Point(t * self._unit, np.concatenate([pad, nu]) * self._dual_unit)
             for t, nu in ((self._last.t, self._last.nu), (self._t, self._nu))
         ]
-
-
-def _typical(reached: float, data: float) -> float:
-    """The size that ADMM reached, unless it ran away or never moved."""
-    if not data > 0:
-        return reached if 1e-100 < reached < 1e100 else 1.0
-    return min(max(reached, 1e-3 * data), 1e4 * data) if np.isfinite(reached) else data

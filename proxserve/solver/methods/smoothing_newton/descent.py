@@ -20,6 +20,7 @@ from proxserve.solver.problem.settings import Settings
 from proxserve.solver.termination.budget import Budget, OutOfTime
 from proxserve.solver.termination.optimality import HostCheck, Residuals, RowTotals, data_sizes
 from proxserve.solver.termination.outcome import Origin, Outcome, RunStatus
+from proxserve.solver.termination.repair import Hints
 
 MOST_STEPS = 300
 PATIENCE = 35  # steps at one width of the band, after which the method stalls
@@ -29,6 +30,7 @@ STRAY_GAP = 0.25  # and the share for rows that crossed their kinks unread
 NARROW_AFTER = 3.0  # the band narrows once a step gains less than this many times the band's gap
 NARROW_TO = 0.85  # of the width that would just do
 NARROWEST = 0.4  # of the width before; any faster, and the band loses the rows that it needs
+REPAIR_ROWS = 4  # of the band, for each column: the duals of so many can take up the residual
 OVERSHOOT = 0.5  # the slope at the end of a whole step, as a share of that at its start
 
 
@@ -41,7 +43,7 @@ class Descent:
         self._tracker = budget.tracker
         self._origin = origin
         n = model.columns
-        self._check = HostCheck(model, natural, settings, data_sizes(model, natural))
+        self._check = HostCheck(model, natural, settings, data_sizes(model, natural), Hints())
         self._g = model.g
         self._unit = natural[:n]
         self._x = np.clip(start.t[:n], self._g.lower, self._g.upper)
@@ -67,7 +69,7 @@ class Descent:
         return self._examine()
 
     def _allowed(self, residuals: Residuals) -> float:
-        return self._settings.rel_tol * max(abs(residuals.objective), self._settings.floor)
+        return self._settings.rel_tol * max(abs(residuals.objective), self._check.objective_floor)
 
     def _first_smoothing(self, totals: RowTotals, residuals: Residuals) -> float:
         """Wide enough for a good Hessian, and no narrower than would do if every row were in the band."""
@@ -159,7 +161,12 @@ class Descent:
         point = Point(np.empty(n + len(nu)), np.concatenate([np.zeros(n), nu]))
         point.t[:n] = self._x
         self._rows.all.pair(check.product[n:], point.t[n:])
-        residuals = check.measure(point)
+        band = np.flatnonzero(point.t[n:] != check.product[n:])
+        check.hints = Hints(
+            rows=band[:: len(band) // (REPAIR_ROWS * n)] if len(band) > REPAIR_ROWS * n and not check.failures else None
+        )
+        check.threshold = 1.0  # the caller decides when to examine
+        residuals = check.conclude(point, check.measure(point), self._budget.needs_proof)
         return Outcome(
             "solved" if residuals.solved else otherwise or self._budget.unfinished,
             point,
