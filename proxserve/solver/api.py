@@ -6,22 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats, canonical_matrix, check_quadratic
+from proxserve.solver.arrays import Floats, Matrix, canonical_matrix, check_quadratic
 from proxserve.solver.backends.choice import choose_backend
 from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.cpu.threads import blas_threads
-from proxserve.solver.backends.interface import Backend
+from proxserve.solver.backends.interface import Backend, RowMatrix
+from proxserve.solver.backends.stacked import StackedMatrix
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linalg.convexity import convex_quadratic
 from proxserve.solver.presolve.cache import SetupCache
+from proxserve.solver.presolve.lifting import Lifting
 from proxserve.solver.problem.forms import ConeProblem, Problem
-from proxserve.solver.problem.model import Model, cone_model, graph_model
+from proxserve.solver.problem.model import Model, Point, cone_model
 from proxserve.solver.problem.result import Result, WarmStart
 from proxserve.solver.problem.settings import Settings
 from proxserve.solver.problem.starts import start_from
+from proxserve.solver.stacks import joined, parts_of, stacked_shape
 from proxserve.solver.strategy import Strategy
 from proxserve.solver.termination.budget import Budget, Monitor, Tracker
-from proxserve.solver.termination.conflict import conflict
+from proxserve.solver.termination.conflict import heaviest
 from proxserve.solver.termination.outcome import Outcome
 
 
@@ -29,13 +32,16 @@ class Solver:
     """A matrix A (and for cone form a P) with its cached factorizations. It shares memory with A: do not change A."""
 
     def __init__(self, A: Any, P: Any = None, device: str | Backend = "cpu", *, checked: bool = False) -> None:
-        """`checked` says that A and P come from `canonical_matrix`, and spares a pass over them."""
+        """A matrix may be `{"stack": [matrix, ...]}`.
+
+        `checked` says that each matrix comes from `canonical_matrix`, and spares a pass over it.
+        """
         self._backend = choose_backend(device) if isinstance(device, str) else device
-        self._A = HostMatrix(A if checked else canonical_matrix(A))
+        self._A = _row_matrix(_parts(A, "matrix", checked))
         self._P = None
         self._note: str | None = None
         if P is not None:
-            P = P if checked else canonical_matrix(P, "P")
+            P = joined(_parts(P, "P", checked))
             check_quadratic(P, self._A.shape[1])
             with blas_threads(1):
                 P, self._note = convex_quadratic(P)
@@ -73,14 +79,28 @@ class Solver:
         self._backend.activate()
         with blas_threads(1), np.errstate(all="ignore"):
             self._cache.begin(tracker)
-            model = self._model(problem)
-            start = start_from(model, warm)
+            lifting = None
+            if isinstance(problem, ConeProblem):
+                model = cone_model(self._A, self._P, problem)
+                start = start_from(model, warm)
+            elif self._P is not None:
+                raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
+            else:
+                lifting = Lifting(self._A, problem, self._cache)
+                model = lifting.model
+                start = lifting.start(warm)
+                if clash := lifting.clash():
+                    return self._clashing(clash)
             fixed_step = settings.method == "classic" and model.cones is not None  # PDOS takes it from b and c
             start = replace(start, rho=settings.rho or (None if fixed_step else start.rho))
-            outcome = Strategy(self._cache).solve(model, settings, start, Budget(tracker, settings.max_iter))
+            budget = Budget(tracker, settings.max_iter)
+            quantiles = lifting.quantiles if lifting else None
+            outcome = Strategy(self._cache).solve(model, settings, start, budget, quantiles)
             began_cached = self._cache.began_cached
-            vectors = _vectors(model, problem, outcome)
-        assert outcome.status != "stalled", "the last method runs to a limit"
+            point = _reported_point(model, outcome)
+            vectors = _graph_vectors(lifting, point, self.shape) if lifting else _cone_vectors(problem, point, outcome)
+        assert outcome.status != "stalled"
+        rows = outcome.origin.rows
         residuals = outcome.residuals
         elapsed = time.perf_counter() - tracker.began
         return Result(
@@ -100,44 +120,76 @@ class Solver:
             precision=outcome.origin.precision,
             timings={"setup": tracker.setup_seconds, "solve": elapsed - tracker.setup_seconds},
             rho=outcome.rho,
-            rows=outcome.origin.rows,
+            rows=rows if rows is None or model.A is self._A else None,
             method=outcome.origin.method,
             note=self._note,
             lower_bound=residuals.lower_bound if residuals.lower_bound > -np.inf and outcome.ray is None else None,
-            conflict=_conflict(model, problem, outcome),
+            conflict=_conflict(lifting, point, outcome) if outcome.status == "infeasible" else None,
+            advice=outcome.advice,
+            shares=lifting.shares(point) if lifting else None,
         )
 
-    def _model(self, problem: Problem) -> Model:
-        if isinstance(problem, ConeProblem):
-            return cone_model(self._A, self._P, problem)
-        if self._P is not None:
-            raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
-        return graph_model(self._A, problem)
+    def _clashing(self, labels: list[str]) -> Result:
+        """Bounds that clash on one coordinate need no method. Their duals cancel there, so the certificate is 0."""
+        m, n = self.shape
+        vectors = {name: np.zeros(size) for name, size in (("x", n), ("y", m), ("mu", n), ("nu", m))}
+        timings = {"setup": 0.0, "solve": 0.0}
+        return Result(
+            "infeasible",
+            np.inf,
+            vectors,
+            primal_residual=np.nan,
+            dual_residual=np.nan,
+            gap=np.nan,
+            device=self._backend.name,
+            timings=timings,
+            method="presolve",
+            conflict=labels,
+        )
 
 
-def _conflict(model: Model, problem: Problem, outcome: Outcome) -> list[str] | list[int] | None:
-    if outcome.status != "infeasible" or outcome.ray is None:
-        return None
-    dual = np.concatenate([-model.A.transposed_dot_of_few(outcome.ray), outcome.ray])
-    return conflict(problem, model, outcome.natural, dual)
+def _parts(source: Any, field: str, checked: bool) -> dict[str, Matrix]:
+    return {name: part if checked else canonical_matrix(part, name) for name, part in parts_of(source, field).items()}
 
 
-def _vectors(model: Model, problem: Problem, outcome: Outcome) -> dict[str, Floats]:
+def _row_matrix(parts: dict[str, Matrix]) -> RowMatrix:
+    stacked_shape({name: part.shape for name, part in parts.items()})
+    matrices = [HostMatrix(part) for part in parts.values()]
+    return StackedMatrix(matrices) if len(matrices) > 1 else matrices[0]
+
+
+def _conflict(lifting: Lifting | None, certificate: Point, outcome: Outcome) -> list[str] | list[int]:
+    if lifting:
+        return lifting.conflict(outcome.natural, certificate)
+    assert outcome.ray is not None
+    return heaviest(abs(outcome.ray) * outcome.natural[-len(outcome.ray) :])
+
+
+def _reported_point(model: Model, outcome: Outcome) -> Point:
     """Beside a certificate, the vectors that do not follow from it are zero."""
-    n = model.columns
-    t = outcome.point.t
-    dual = outcome.point.dual
-    if outcome.ray is not None:
-        t, dual = np.zeros(len(t)), np.zeros(len(t))
-        if outcome.status == "infeasible":
-            dual = np.concatenate([-model.A.transposed_dot(outcome.ray), outcome.ray])
-        else:
-            t = np.concatenate([outcome.ray, model.A.dot(outcome.ray)])
-    elif outcome.status != "solved":
-        t, dual = (np.where(np.isfinite(vector), vector, 0) for vector in (t, dual))
-    if isinstance(problem, ConeProblem):
-        return {"x": t[:n], "s": (problem.b if outcome.ray is None else 0) - t[n:], "y": dual[n:]}
-    return {"x": t[:n], "y": t[n:], "mu": dual[:n], "nu": dual[n:]}
+    point = outcome.point
+    if outcome.ray is None:
+        if outcome.status == "solved":
+            return point
+        t, dual, *block_duals = (np.where(np.isfinite(v), v, 0) for v in (point.t, point.dual, *point.block_duals))
+        return Point(t, dual, tuple(block_duals))
+    zeros = np.zeros(len(point.t))
+    if outcome.status == "unbounded":
+        return Point(np.concatenate([outcome.ray, model.A.dot(outcome.ray)]), zeros)
+    if point.block_duals:
+        return replace(point, t=zeros)
+    return Point(zeros, np.concatenate([-model.A.transposed_dot_of_few(outcome.ray), outcome.ray]))
+
+
+def _graph_vectors(lifting: Lifting, point: Point, shape: tuple[int, int]) -> dict[str, Floats]:
+    m, n = shape
+    dual = lifting.total_dual(point)
+    return {"x": point.t[:n], "y": point.t[n : n + m], "mu": dual[:n], "nu": dual[n:]}
+
+
+def _cone_vectors(problem: Any, point: Point, outcome: Outcome) -> dict[str, Floats]:
+    n = len(problem.c)
+    return {"x": point.t[:n], "s": (problem.b if outcome.ray is None else 0) - point.t[n:], "y": point.dual[n:]}
 
 
 def solve(A: Any, problem: Problem, settings: Settings | None = None, P: Any = None, device: str = "cpu") -> Result:

@@ -12,6 +12,7 @@ from proxserve.solver.backends.cpu import products
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.cpu.jit import sole_compiler
 from proxserve.solver.backends.cpu.matrix import HostMatrix
+from proxserve.solver.backends.cpu.panels import outer_gram
 from proxserve.solver.backends.interface import Backend
 from proxserve.solver.errors import DeviceError
 from proxserve.solver.functions.costs import Costs
@@ -80,11 +81,14 @@ def _compile_matrix_kernels(precision: Precision) -> None:
         host.gram(np.ones(40))
         host.column_squares()
         host.absolute_dot(np.ones(4))
+        HostMatrix(large).normal_dot(*np.ones((3, 460)))
         if host.sparse:
             products.sparse_gram_lane(host.arrays, 0, 1, np.ones(40), np.zeros((4, 4)))
         for dtype in (np.float32, np.float64):
             for transposed in (False, True):
                 host.scaled(np.ones(40), np.ones(4), dtype, transposed)
+            host.add_combinations(sp.eye_array(40, format="csr"), np.arange(4), np.ones(4), np.zeros((40, 4), dtype))
+    outer_gram(thin)
 
 
 def _compile_the_rest() -> None:
@@ -96,6 +100,8 @@ def _compile_the_rest() -> None:
     Solver(thin).solve(
         GraphProblem(Term("abs", b=thin[:, 0] ** 3), Term("abs")), Settings(rel_tol=0.1), WarmStart(thin[0])
     )
+    statistics = [Term("square_pos0", b=1), Term("identity", of="norm"), Term("zero", of="min", lower=1)]
+    Solver(np.eye(3)).solve(GraphProblem(statistics, Term("abs")))
     one = np.ones(1)
     costs = Costs.free(1)
     costs.rooms(one, one)

@@ -2,32 +2,42 @@
 
 `method: classic` is ADMM on the whole problem, as the papers publish it. Under `auto`:
 
-0. Free columns that are nearly parallel are made orthogonal.
-1. In graph form, rows with a linear cost are eliminated.
-2. If very many kinked rows remain, the smoothing Newton method runs.
-3. If that does not suit or stalls, and very many rows are piecewise linear, step 4 runs on a working set of them.
-4. ADMM runs, until it has spent about what the interior-point method would cost. Then that method takes over, and if
+0. Bounds on quantiles become a series of convex problems, each of which goes to the barrier method.
+1. Free columns that are nearly parallel are made orthogonal.
+2. With a statistic other than the mean, the barrier method runs, since no other takes one. It also runs on a large
+   matrix with many one-sided squares, as a clinic's plan has; if it stalls there, the next steps follow.
+3. In graph form, rows with a linear cost are eliminated.
+4. If very many kinked rows remain, the smoothing Newton method runs.
+5. If that does not suit or stalls, and a large sparse matrix has many kinked or bounded rows, the barrier method runs.
+6. Failing those, if very many rows are piecewise linear, step 7 runs on a working set of them.
+7. ADMM runs, until it has spent about what the interior-point method would cost. Then that method takes over, and if
    it stalls too, ADMM goes on to the limit. A small problem that starts cold always gets that method's exact finish.
-5. `unbounded` stands only once some point is shown to be feasible.
+8. `unbounded` stands only once some point is shown to be feasible.
+
+`newton: false` leaves only ADMM, for every problem that it can take.
 
 Every choice rests on sizes and counts, never on the clock, so the same request gives the same answer.
 """
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import xxhash
 
+from proxserve.solver.errors import InvalidInput
 from proxserve.solver.functions.shape import CURVED, KINKED
 from proxserve.solver.methods.admm.loop import FEWEST_ITERATIONS
 from proxserve.solver.methods.admm.method import Admm
+from proxserve.solver.methods.barrier.method import Barrier
 from proxserve.solver.methods.interface import Method
 from proxserve.solver.methods.interior_point.method import TYPICAL_STEPS, InteriorPoint
 from proxserve.solver.methods.smoothing_newton.method import SmoothingNewton
 from proxserve.solver.presolve.cache import Equilibration, SetupCache
 from proxserve.solver.presolve.linear_rows import RowElimination, nonlinear_rows
 from proxserve.solver.presolve.orthogonal import Orthogonalization, find_basis, unconstrained_columns
+from proxserve.solver.presolve.quantiles import Limit, QuantileSearch
 from proxserve.solver.presolve.reduction import solve_reduced
 from proxserve.solver.presolve.working_set import WorkingSet, piecewise_rows, solve_on_working_set
 from proxserve.solver.problem.model import Model, Point
@@ -44,6 +54,16 @@ _LOGGER = logging.getLogger("proxserve.solver")
 SMOOTHING_ROWS = 20  # kinked rows for each column
 SMOOTHING_ENTRIES = 1_000_000
 SMOOTHING_FILL = 5  # times the entries of its dense Hessian
+
+# The barrier method beat the others on plans from these sizes on.
+BARRIER_ENTRIES = 1_000_000
+BARRIER_ROWS = 2  # one-sided, kinked or bounded rows for each column
+BARRIER_ROW_ENTRIES = 30
+BARRIER_COLUMNS = 50_000  # beyond these, the rows that matter seldom fit its dense factorization
+STALLED = (
+    "The barrier method stopped making progress before it had a proof. Loosen rel_tol, bound every variable, "
+    "or widen bounds that leave almost no room."
+)
 
 # A working set repays its full passes and new factorizations from these sizes on.
 WORKING_SET_ROWS = 70  # piecewise-linear rows for each column
@@ -70,14 +90,21 @@ class Strategy:
         self._cache = cache
         self._logged: set[str] = set()
 
-    def solve(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+    def solve(
+        self, model: Model, settings: Settings, start: Start, budget: Budget, quantiles: Sequence[Limit] | None = None
+    ) -> Outcome:
         if settings.method == "classic":
+            if model.blocks or quantiles is not None:
+                raise InvalidInput("settings.method is 'classic', which takes no statistic but the mean; use 'auto'")
             return self._general(model, settings, start, budget)
-        return self._with_columns_apart(model, settings, start, budget)
+        if quantiles is None:
+            return self._with_columns_apart(model, settings, start, budget)
+        natural = self._cache.equilibration(model).natural
+        return QuantileSearch(model, quantiles, natural, self._barrier_alone, settings, budget).run(start.point)
 
     def _with_columns_apart(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
-        """Step 0."""
-        solve = self._without_linear_rows if model.cones is None else self._general
+        """Step 1."""
+        solve = self._by_kind_of_costs if model.cones is None else self._general
         free = unconstrained_columns(model)
         if free.any():
             label = model.A.label + xxhash.xxh3_128_digest(free.tobytes())
@@ -87,8 +114,33 @@ class Strategy:
                 return solve_reduced(Orthogonalization(model, basis, units.natural), solve, settings, start, budget)
         return solve(model, settings, start, budget)
 
+    def _by_kind_of_costs(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        """Step 2."""
+        if model.blocks:
+            return self._barrier_alone(model, settings, start, budget)
+        if settings.newton and _has_many_one_sided_squares(model):
+            outcome = self._barrier(model, settings, start, budget, "there are many one-sided squares")
+            if outcome.status != "stalled":
+                return outcome
+        return self._without_linear_rows(model, settings, start, budget)
+
+    def _barrier(self, model: Model, settings: Settings, start: Start, budget: Budget, reason: str) -> Outcome:
+        """A warm start that stalls is followed by a cold one."""
+        barrier = Barrier(self._cache, settings)
+        self._log(barrier, model, reason)
+        outcome = barrier.run(model, start, budget)
+        if outcome.status == "stalled" and start.point is not None:
+            outcome = barrier.run(model, Start(), budget)
+        if outcome.status == "unbounded":
+            return _if_feasible(outcome, barrier.run(model.feasibility(), Start(), budget))
+        return outcome
+
+    def _barrier_alone(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
+        outcome = self._barrier(model, settings, start, budget, "no other method takes statistics")
+        return replace(outcome, status="numerical_error", advice=STALLED) if outcome.status == "stalled" else outcome
+
     def _without_linear_rows(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
-        """Step 1."""
+        """Step 3."""
         rows = nonlinear_rows(model, start.rows)
         if len(rows) == model.A.shape[0]:
             return self._by_kind_of_rows(model, settings, start, budget)
@@ -99,10 +151,10 @@ class Strategy:
         return outcome
 
     def _by_kind_of_rows(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
-        """Steps 2 and 3."""
+        """Steps 4 to 6."""
         outcome = None
         smoothing = SmoothingNewton(self._cache, settings)
-        suits = _has_many_kinks(model) and _leaves_admm_open(settings) and smoothing.supports(model)
+        suits = _has_many_kinks(model) and settings.newton and smoothing.supports(model)
         if suits and (point := start.point or self._guess(model, settings, budget)):
             self._log(smoothing, model, "there are very many kinked rows for each column")
             outcome = smoothing.run(model, replace(start, point=point), budget)
@@ -110,6 +162,10 @@ class Strategy:
                 return outcome
             if outcome.residuals.gap < USABLE_GAP:
                 start = replace(start, point=outcome.point)
+        if settings.newton and _is_sparse_with_many_pieces(model) and not budget.exhausted:
+            outcome = self._barrier(model, settings, start, budget, "a sparse matrix has many kinked or bounded rows")
+            if outcome.final:
+                return outcome
         suits = _has_many_pieces(model) and not budget.exhausted
         if suits and (point := start.point or self._guess(model, settings, budget)):
             sums = self._cache.row_sums(model.A)
@@ -135,16 +191,14 @@ class Strategy:
         return start_from(model, WarmStart(x=guess.point.t[: model.columns])).point
 
     def _general(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
-        """Steps 4 and 5."""
+        """Steps 7 and 8."""
         outcome = self._admm_then_interior_point(model, settings, start, budget)
         if outcome.status != "unbounded":
             return outcome
         feasible = self._admm_then_interior_point(
             model.feasibility(), settings, Start(), replace(budget, most=None, needs_proof=True)
         )
-        if feasible.status == "solved":
-            return outcome
-        return feasible if feasible.status == "infeasible" else replace(outcome, status=feasible.status, ray=None)
+        return _if_feasible(outcome, feasible)
 
     def _admm_then_interior_point(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
         admm = Admm(self._cache, settings)
@@ -187,6 +241,30 @@ class Strategy:
             _LOGGER.info("%s runs, because %s", method.name, reason, extra={"fields": fields})
 
 
+def _if_feasible(unbounded: Outcome, feasibility: Outcome) -> Outcome:
+    """Step 8, from the outcome of the same constraints with no costs."""
+    if feasibility.status == "solved":
+        return unbounded
+    return (
+        feasibility if feasibility.status == "infeasible" else replace(unbounded, status=feasibility.status, ray=None)
+    )
+
+
+def _suits_the_barrier(model: Model) -> bool:
+    return model.A.entries >= BARRIER_ENTRIES and model.columns <= BARRIER_COLUMNS
+
+
+def _has_many_one_sided_squares(model: Model) -> bool:
+    return _suits_the_barrier(model) and int(model.f.one_sided_squares.sum()) >= BARRIER_ROWS * model.columns
+
+
+def _is_sparse_with_many_pieces(model: Model) -> bool:
+    """Its rows must be long, or a sparse factorization would be the cheaper."""
+    m, n = model.A.shape
+    long_rows = model.A.sparse and model.A.entries >= BARRIER_ROW_ENTRIES * m
+    return _suits_the_barrier(model) and long_rows and int(piecewise_rows(model).sum()) >= BARRIER_ROWS * n
+
+
 def _has_many_kinks(model: Model) -> bool:
     n = model.columns
     large = model.A.entries >= max(SMOOTHING_ENTRIES, SMOOTHING_FILL * n * n)
@@ -203,12 +281,6 @@ def _has_many_pieces(model: Model) -> bool:
 
 def _is_small(model: Model) -> bool:
     return model.A.entries + (0 if model.P is None else model.P.entries) <= SMALL_ENTRIES
-
-
-def _leaves_admm_open(settings: Settings) -> bool:
-    """Any setting that tunes ADMM asks for ADMM."""
-    plain = settings.newton and settings.adaptive_rho and not (settings.rho or settings.alpha)
-    return plain and settings.projector != "indirect" and settings.precision == "auto"
 
 
 def _allows_interior_point(settings: Settings) -> bool:

@@ -7,7 +7,8 @@ from pathlib import Path
 import proxserve.solver
 
 ROOT = Path(proxserve.solver.__file__).parent
-ORDER = "selfcheck api backend strategy methods presolve termination problem functions linalg backends arrays errors"
+ORDER = "selfcheck api backend strategy methods presolve termination problem functions linalg backends"
+ORDER += " stacks arrays errors"
 COLUMNS = {"H", "A", "B", "C", "D", "E", "LOWER", "UPPER", "LEFT", "KINK", "RIGHT", "LINEAR"}
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path

@@ -84,8 +84,14 @@ class RowMatrix(Operator, Protocol):
     def transposed_dot_of_few(self, v: Floats) -> Floats:
         """M'v, for a v that is mostly 0."""
 
+    def normal_dot(self, v: Floats, weights: Floats, offsets: Floats) -> tuple[Floats, Floats]:
+        """M v, and M'(weights M v + offsets)."""
+
     def absolute_dot(self, v: Floats) -> Floats:
         """|M| |v|."""
+
+    def add_combinations(self, sums: Matrix, columns: Ints, scale: Floats, out: Reals) -> None:
+        """Add (sums M)[:, columns] diag(scale) to the first columns of `out`, for a `sums` in CSR."""
 
     def diagonal(self) -> Floats: ...
 

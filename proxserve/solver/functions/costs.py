@@ -7,10 +7,14 @@ import numpy as np
 from proxserve.solver.arrays import Floats, Ints, Mask
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.functions import shape, table
+from proxserve.solver.functions.pieces import Hinges
 from proxserve.solver.functions.scalar import BASES, CODES
 from proxserve.solver.functions.table import KINK, LEFT, LINEAR, LOWER, RIGHT, UPPER, WIDTH, A, B, C, D, E, H
 
 _FREE = np.array([LINEAR, 0, 0, 0, 0, 0, -np.inf, np.inf])
+_RAMP = np.array([base.ramp for base in BASES])
+_END_SLOPES = np.array([base.slopes for base in BASES], float)
+_HALF_LINE = np.array([base.smooth and base.domain[0] == 0 for base in BASES])
 _APPROACHING = np.array([base.smooth and not base.ramp and 0 in base.slopes for base in BASES])
 
 
@@ -43,6 +47,10 @@ class Costs:
         rows[:, LOWER] = lower
         rows[:, UPPER] = upper
         return costs
+
+    @staticmethod
+    def joined(parts: "list[Costs]") -> "Costs":
+        return Costs(np.concatenate([part._table for part in parts]))
 
     def assign(self, where: Any, h: str, a: Any, b: Any, c: Any, d: Any, e: Any, lower: Any, upper: Any) -> None:
         """Set the coordinates `where`. The bounds must lie within the domain of h. Where a is 0, h is left out."""
@@ -161,6 +169,51 @@ class Costs:
         left, right = (np.where(piecewise, self._table[:, side], 0) for side in (LEFT, RIGHT))
         return self._table[:, KINK], left, right
 
+    @property
+    def one_sided_squares(self) -> Mask:
+        return (self._table[:, H] == shape.SQUARE_POS0) | (self._table[:, H] == shape.SQUARE_NEG0)
+
+    @property
+    def costless(self) -> Mask:
+        """Where there are at most bounds."""
+        left, right = (self._table[:, side] + self.linear_weight for side in (LEFT, RIGHT))
+        return ~self.curved & (left == 0) & (right == 0)
+
+    @property
+    def idle(self) -> Mask:
+        """Where there is neither cost nor bound."""
+        return self.affine & (self._table[:, LEFT] + self.linear_weight == 0)
+
+    def pieces(self) -> tuple[Floats, Hinges, Ints, "Costs"]:
+        """The costs without their bounds, as a sum: slopes, hinges, and at some coordinates smooth costs."""
+        code = self._table[:, H].astype(np.int64)
+        linear = code == LINEAR
+        a, b, c = (self._table[:, column] for column in (A, B, C))
+        one, other = (c * a * _END_SLOPES[code, end] for end in (0, 1))
+        left = np.where(linear, self._table[:, LEFT], np.minimum(one, other))
+        right = np.where(linear, self._table[:, RIGHT], np.maximum(one, other))
+        hinged = (linear | _RAMP[code]) & (np.isfinite(left) | np.isfinite(right))
+        rising = abs(left) <= abs(right)  # whether the flatter side is the left
+        flatter = np.where(hinged, np.where(rising, left, right), 0)
+
+        at = np.flatnonzero(hinged & (left < right))
+        compliance = np.where(linear, 0, 1 / (c * a * a))[at]
+        place = np.where(linear, b, b / a)[at] + flatter[at] * compliance
+        sign = np.where(rising[at], 1.0, -1.0)
+        hinges = Hinges(at, sign, sign * place, compliance, (right - left)[at])
+
+        smooth_at = np.flatnonzero(~hinged | (self._table[:, E] > 0))
+        smooth = self._table[smooth_at]
+        smooth[hinged[smooth_at], :D] = _FREE[:D]
+        smooth[:, [D, LOWER, UPPER]] = _FREE[[D, LOWER, UPPER]]
+        return flatter + self.linear_weight, hinges, smooth_at, Costs(smooth)
+
+    def smooth_frames(self) -> tuple[Floats, Floats, Mask]:
+        """Of each smooth h(a t - b): the t at which its argument is 0, a, and whether that must stay positive."""
+        smooth = self._table[:, H] != LINEAR
+        a = np.where(smooth, self._table[:, A], 0)
+        return np.where(smooth, self._table[:, B] / a, 0), a, _HALF_LINE[self._table[:, H].astype(np.int64)]
+
     def tabulate_kinks(self, out: Floats) -> None:
         """For piecewise-linear costs, fill four rows of `out`: the kink, the whole slopes beside it, and its cost."""
         shape.tabulate_kinks(self.packed, out)
@@ -208,8 +261,20 @@ class Costs:
 
     # Changes, which reductions make to their own copies.
 
+    def put(self, coordinates: Ints, costs: "Costs") -> None:
+        self._table[coordinates] = costs._table
+
     def add_linear(self, slopes: Floats) -> None:
         self._table[:, D] += slopes
+
+    def add_plain(self, where: Any, d: Any, e: Any, lower: Any, upper: Any) -> None:
+        """Add d t + e t^2 / 2 and these bounds to the coordinates `where`, none of which may repeat."""
+        rows = self._table[where]
+        rows[:, D] += d
+        rows[:, E] += e
+        rows[:, LOWER] = np.maximum(rows[:, LOWER], lower)
+        rows[:, UPPER] = np.minimum(rows[:, UPPER], upper)
+        self._table[where] = rows
 
     def steepen(self, left: Floats, right: Floats) -> None:
         """Make each kink fall faster to its left, and rise faster to its right, by this much."""

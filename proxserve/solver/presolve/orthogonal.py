@@ -21,6 +21,7 @@ from proxserve.solver.problem.starts import Start
 from proxserve.solver.termination.budget import Budget
 from proxserve.solver.termination.optimality import HostCheck, data_sizes
 from proxserve.solver.termination.outcome import Outcome
+from proxserve.solver.termination.proof import prove
 from proxserve.solver.termination.repair import Hints
 
 NEARLY_PARALLEL = 1e-3  # the sine of the angle between a column and the free ones, under which iterations crawl
@@ -33,7 +34,10 @@ MOST_ENTRIES = 200_000_000  # of the new matrix, which is in float64
 
 def unconstrained_columns(model: Model) -> Mask:
     """Those with no bound, kink or curvature of their own."""
-    return model.free_columns if model.P is None else model.free_columns & (model.P.diagonal() == 0)
+    free = model.free_columns.copy() if model.P is None else model.free_columns & (model.P.diagonal() == 0)
+    for block in model.blocks:
+        free[block.members[block.members < model.columns]] = False
+    return free
 
 
 @dataclass(frozen=True)
@@ -130,9 +134,7 @@ class Orthogonalization:
         self._whole = whole
         self._basis = basis
         self._natural = natural
-        self.model = Model(
-            basis.matrix, whole.costs.take(np.arange(len(whole.costs))), whole.constant, whole.P, whole.cones
-        )
+        self.model = replace(whole, A=basis.matrix, costs=whole.costs.take(np.arange(len(whole.costs))))
         slopes = (np.where(unconstrained_columns(whole), whole.g.slope_range()[0], 0))[basis.columns]
         moved = slopes @ basis.T
         moved[abs(moved) <= 1e-14 * (abs(slopes) @ abs(basis.T))] = 0  # costs that cancel but for rounding
@@ -149,12 +151,14 @@ class Orthogonalization:
             return start
         t = start.point.t.copy()
         t[self._basis.columns] = np.linalg.solve(self._basis.T, t[self._basis.columns])
-        return replace(start, point=Point(t, start.point.dual))
+        return replace(start, point=replace(start.point, t=t))
 
     def expand(self, reduced: Outcome, settings: Settings, budget: Budget) -> Outcome:
         """The lower bound carries over, since nu does. The rest is checked again on the user's own matrix."""
         whole = self._whole
-        point = Point(self._x(reduced.point.t), reduced.point.dual.copy())
+        point = replace(reduced.point, t=self._x(reduced.point.t), dual=reduced.point.dual.copy())
+        if whole.blocks:  # the residuals know nothing of statistics
+            return self._with_blocks(reduced, point, settings)
         hints = Hints(bound=reduced.residuals.lower_bound)
         check = HostCheck(whole, self._natural, settings, data_sizes(whole, self._natural), hints)
         outcome = replace(reduced, point=point, residuals=check.examine(point), natural=self._natural)
@@ -163,5 +167,17 @@ class Orthogonalization:
             outcome.status = "solved" if outcome.residuals.acceptable else budget.unfinished
         elif reduced.status == "unbounded":
             assert reduced.ray is not None
+            outcome.ray = self._x(reduced.ray)
+        return outcome
+
+    def _with_blocks(self, reduced: Outcome, point: Point, settings: Settings) -> Outcome:
+        outcome = replace(reduced, point=point, natural=self._natural)
+        if reduced.status == "solved":
+            n = self._whole.columns
+            product = np.concatenate([-point.dual[:n], self._whole.A.dot(point.t[:n])])
+            hints = Hints(bound=reduced.residuals.lower_bound)
+            if not prove(self._whole, self._natural, settings, point, product, False, hints).acceptable:
+                outcome.status = "stalled"
+        elif reduced.status == "unbounded" and reduced.ray is not None:
             outcome.ray = self._x(reduced.ray)
         return outcome

@@ -13,8 +13,27 @@ from proxserve.solver.backends.interface import RowMatrix
 from proxserve.solver.functions.cones import Cones
 from proxserve.solver.functions.costs import Costs
 from proxserve.solver.functions.shape import BOUNDED
+from proxserve.solver.functions.statistics import Groups, Statistic
 from proxserve.solver.problem.forms import ConeProblem, GraphProblem
 from proxserve.solver.problem.terms import NO_BOUND, Term, constant_part, domain_bounds
+
+
+@dataclass(frozen=True)
+class Block:
+    """Costs on a statistic of each group of some coordinates."""
+
+    statistic: Statistic
+    members: Ints  # places in the vector of x and then y
+    groups: Groups
+    costs: Costs  # of each group
+
+    def values(self, t: Floats) -> Floats:
+        return self.statistic.values(t[self.members], self.groups)
+
+    def take(self, kept: Mask) -> "Block":
+        """Only these groups."""
+        members = self.members[kept[self.groups.owner]]
+        return Block(self.statistic, members, Groups(self.groups.sizes[kept]), self.costs.take(np.flatnonzero(kept)))
 
 
 @dataclass
@@ -24,10 +43,16 @@ class Model:
     constant: float = 0.0
     P: RowMatrix | None = None
     cones: Cones | None = None
+    blocks: tuple[Block, ...] = ()  # convex, and added to the costs
+    means: int = 0  # how many of the last rows are means, whose bounds hold to a share of the bound alone
 
     @property
     def columns(self) -> int:
         return self.A.shape[1]
+
+    @property
+    def first_mean(self) -> int:
+        return self.A.shape[0] - self.means
 
     @property
     def g(self) -> Costs:
@@ -63,12 +88,18 @@ class Model:
 
     @cached_property
     def has_constraints(self) -> bool:
-        """Whether any row has a bound, or is in a cone."""
-        if self.cones is not None:
+        """Whether any row has a bound, or is in a cone or a block."""
+        if self.cones is not None or self.blocks:
             return True
         return bool(
             self.row_kinds.max() >= BOUNDED and (np.isfinite(self.f.lower).any() or np.isfinite(self.f.upper).any())
         )
+
+    @cached_property
+    def has_costs(self) -> bool:
+        """Whether there is anything to minimize."""
+        costless = all(costs.costless.all() for costs in (self.costs, *(block.costs for block in self.blocks)))
+        return self.P is not None or not costless
 
     def nu_range(self, rows: Ints) -> tuple[Floats, Floats]:
         """The range of these rows' slopes. The rows of a curved cone have none of their own."""
@@ -85,11 +116,13 @@ class Model:
 
     def on_rows(self, rows: Ints) -> "Model":
         """Graph form without the other rows, and with its own copy of the costs."""
-        return Model(self.A.select(rows), self.costs.take(self.coordinates(rows)), self.constant)
+        means = int(np.count_nonzero(rows >= self.first_mean)) if self.means else 0
+        return Model(self.A.select(rows), self.costs.take(self.coordinates(rows)), self.constant, means=means)
 
     def feasibility(self) -> "Model":
         """The same constraints, with no cost but for any P."""
-        return replace(self, costs=self.costs.bounds_only(), constant=0.0)
+        blocks = tuple(replace(block, costs=block.costs.bounds_only()) for block in self.blocks)
+        return replace(self, costs=self.costs.bounds_only(), constant=0.0, blocks=blocks)
 
 
 @dataclass
@@ -98,10 +131,11 @@ class Point:
 
     t: Floats
     dual: Floats
+    block_duals: tuple[Floats, ...] = ()  # of each block's members; `dual` is of the coordinates' own costs
 
 
 def assign_terms(costs: Costs, terms: list[Term]) -> float:
-    """Write checked terms into `costs`. Returns the constant that those with a = 0 add to the objective."""
+    """Write checked terms that do not overlap into `costs`. Returns the constant that those with a = 0 add."""
     size = len(costs)
     constant = 0.0
     if sum(term.count(size) for term in terms) < size:
@@ -115,7 +149,7 @@ def assign_terms(costs: Costs, terms: list[Term]) -> float:
 
 
 def graph_model(A: RowMatrix, problem: GraphProblem) -> Model:
-    """Of a checked problem."""
+    """Of a checked problem whose terms neither overlap nor have a statistic. For others see `presolve/lifting.py`."""
     m, n = A.shape
     costs = Costs.unset(n + m)
     constant = assign_terms(costs[:n], problem.g) + assign_terms(costs[n:], problem.f)  # type: ignore[arg-type]

@@ -8,9 +8,10 @@ import numpy as np
 from proxserve.solver.arrays import Floats, Ints, finite, first_unusable, real_number, vector
 from proxserve.solver.errors import InvalidInput
 
-Status = Literal["solved", "infeasible", "unbounded", "max_iter", "time_limit", "numerical_error"]
+Status = Literal["solved", "feasible", "infeasible", "unbounded", "max_iter", "time_limit", "numerical_error"]
 
 ADVICE: dict[Status, str] = {
+    "feasible": "Every bound holds. A quantile is not convex, so a better x may exist.",
     "infeasible": "No x meets the constraints. Relax those that conflict lists, the first ones most.",
     "unbounded": "The objective falls without end along the direction in x. Add a bound or a penalty on it.",
     "max_iter": "The tolerance was not reached within max_iter. Re-solve to go on from here, "
@@ -33,6 +34,7 @@ class WarmStart:
     s: Any = None
     rho: float | None = None
     rows: Ints | None = None  # the rows that the earlier solve iterated on, and so the key of its factorization
+    shares: Floats | None = None  # how the earlier solve's duals were shared among terms that overlap
 
     def check(self, rows: int, columns: int) -> "WarmStart":
         """The same start with its vectors checked and in float64."""
@@ -49,7 +51,8 @@ class WarmStart:
         rho = None if self.rho is None else real_number(self.rho, "warm_start.rho")
         if rho is not None and not 0 <= rho < np.inf:
             raise InvalidInput(f"warm_start.rho is {rho!r}, but must be finite and not negative")
-        return WarmStart(**vectors, rho=rho, rows=earlier)
+        shares = None if self.shares is None else np.atleast_1d(finite(self.shares, "warm_start.shares"))
+        return WarmStart(**vectors, rho=rho, rows=earlier, shares=shares)
 
     def beyond(self, earlier: "WarmStart", share: float) -> "WarmStart":
         """This start, moved on by `share` of its change since `earlier`."""
@@ -97,10 +100,12 @@ class Result:
     lower_bound: float | None = None  # no x does better; None where no feasible dual point was found
     conflict: list[str] | list[int] | None = None  # when infeasible: the terms, or cone form's rows, heaviest first
     note: str | None = None  # on how the data was read
+    advice: str | None = None  # in place of the usual for its status
+    shares: Floats | None = None  # for a re-solve: see `WarmStart`
 
     @property
     def message(self) -> str | None:
-        return " ".join(filter(None, (ADVICE.get(self.status), self.note))) or None
+        return " ".join(filter(None, (self.advice or ADVICE.get(self.status), self.note))) or None
 
     @property
     def x(self) -> Floats:
@@ -126,4 +131,4 @@ class Result:
         """Where a re-solve should begin; a certificate is no place to begin."""
         if self.status in ("infeasible", "unbounded", "numerical_error"):
             return None
-        return WarmStart(**self.vectors, rho=self.rho, rows=self.rows)
+        return WarmStart(**self.vectors, rho=self.rho, rows=self.rows, shares=self.shares)

@@ -51,6 +51,8 @@ def _graph_point(model: Model, warm: WarmStart) -> Point | None:
     point = Point(np.zeros(n + m), np.zeros(n + m))
     if warm.nu is not None:
         point.dual[n:] = warm.nu
+    if warm.mu is not None:
+        point.dual[:n] = warm.mu
     if warm.x is None:
         # Where the costs are strictly convex, nu fixes x and y; elsewhere they stay near 0.
         point.dual[:n] = -model.A.transposed_dot(warm.nu)

@@ -7,17 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats, finite, numbers, require
+from proxserve.solver.arrays import Floats, Ints, finite, numbers, require
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.functions.scalar import BASES, CODES, base_value
+from proxserve.solver.functions.statistics import Groups, Statistic
+from proxserve.solver.problem.statistic_checks import check_groups, check_shape, parse_statistic
 
 NO_BOUND = 1e20
+MOST_COVERS = 64  # times the coordinates: how many the terms of one side may cover in all,
+ALWAYS_COVERED = 10_000_000  # or so many, if that is more
 _SPELLINGS = {prefix + name.replace("_", ""): name for name in CODES for prefix in ("", "k")}
 
 
 @dataclass(frozen=True)
 class Term:
-    """The cost c h(a t - b) + d t + e t^2 / 2, with lower <= t <= upper, of each coordinate t that it covers."""
+    """The cost c h(a t - b) + d t + e t^2 / 2, with lower <= t <= upper, of each coordinate t that it covers.
+
+    With `of`, t is instead a statistic of each of the `groups` that those coordinates are cut into.
+    """
 
     h: str
     a: Any = 1.0
@@ -30,6 +37,8 @@ class Term:
     range: Sequence[int] | None = None
     indices: Any = None
     name: str | None = None
+    of: str | Mapping[str, float] | None = None
+    groups: Any = None
 
     def where(self, size: int) -> Any:
         """The covered coordinates, as a slice or an index array."""
@@ -40,6 +49,21 @@ class Term:
     def count(self, size: int) -> int:
         where = self.where(size)
         return where.stop - where.start if isinstance(where, slice) else where.size
+
+    def coordinates(self, size: int) -> Ints:
+        where = self.where(size)
+        return np.arange(where.start, where.stop) if isinstance(where, slice) else where
+
+    def grouping(self, size: int) -> Groups:
+        """Of a checked term."""
+        count = self.count(size)
+        if self.groups is None:
+            return Groups(np.array([count]))
+        return Groups(np.asarray(self.groups) if np.ndim(self.groups) else np.full(count // self.groups, self.groups))
+
+    @property
+    def statistic(self) -> Statistic | None:
+        return None if self.of is None else parse_statistic(self.of, "of")
 
 
 Terms = Term | Mapping[str, Any] | Sequence[Term | Mapping[str, Any]]
@@ -68,7 +92,11 @@ def check_terms(terms: Terms, size: int, side: str, changed: Mapping[int, str] |
     for k, term in enumerate(checked):
         if term.name is not None and names.setdefault(term.name, k) != k:
             raise InvalidInput(f"{side}[{k}].name {term.name!r} is already the name of {side}[{names[term.name]}]")
-    _check_overlap(checked, size, side, what[:-1])
+    covered = sum(term.count(size) for term in checked)
+    if covered > max(MOST_COVERS * size, ALWAYS_COVERED):
+        raise InvalidInput(
+            f"the terms of {side} cover {covered} {what} in all, but may cover at most {MOST_COVERS} times the {size}"
+        )
     return checked
 
 
@@ -86,11 +114,24 @@ def _check_term(term: Term | Mapping[str, Any], size: int, field: str, what: str
     for key, none in (("lower", -np.inf), ("upper", np.inf)):
         values[key] = _bound(getattr(term, key), f"{field}.{key}", none)
     count = term.count(size)
+    if term.of is not None:
+        statistic = parse_statistic(term.of, f"{field}.of")
+        groups, count = check_groups(term.groups, count, field, what)
+        term = replace(
+            term,
+            of=statistic.name if isinstance(term.of, str) else {statistic.name: statistic.parameter},
+            groups=groups,
+        )
+        what = "groups"
+    elif term.groups is not None:
+        raise InvalidInput(f"{field}.groups needs {field}.of, the statistic to take of each group")
     for key, array in values.items():
         if array.ndim and array.size != count:
             raise InvalidInput(f"{field}.{key} has {array.size} values but the term covers {count} {what}")
     term = replace(term, h=base_name(term.h, f"{field}.h"), **values)  # type: ignore[arg-type]
     _check_domain(term, field)
+    if term.of is not None:
+        check_shape(statistic, term.h, values, domain_bounds(term), field)
     return term
 
 
@@ -126,24 +167,6 @@ def _bound(given: Any, field: str, none: float) -> Floats:
         return bound
     require(~np.isnan(bound), bound, field, "must be a number, or null for no bound")
     return np.where(abs(bound) >= NO_BOUND, none, bound)
-
-
-def _check_overlap(terms: list[Term], size: int, side: str, what: str) -> None:
-    """Works on the covered stretches, so that a huge declared size costs nothing."""
-    if len(terms) < 2:
-        return
-    covers = [term.where(size) for term in terms]
-    starts = [np.array([at.start]) if isinstance(at, slice) else at for at in covers]
-    first = np.concatenate(starts)
-    last = np.concatenate([[at.stop] if isinstance(at, slice) else at + 1 for at in covers])
-    owner = np.repeat(np.arange(len(terms)), [len(start) for start in starts])
-    order = np.argsort(first, kind="stable")
-    order = order[last[order] > first[order]]
-    clash = np.flatnonzero(first[order[1:]] < last[order[:-1]])
-    if clash.size:
-        pair = order[clash[0] : clash[0] + 2]
-        one, other = sorted(owner[pair])
-        raise InvalidInput(f"{side}[{one}] and {side}[{other}] both cover {what} {first[pair[1]]}")
 
 
 def _check_domain(term: Term, field: str) -> None:

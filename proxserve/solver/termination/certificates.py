@@ -17,7 +17,7 @@ from proxserve.solver.arrays import Floats, Mask
 from proxserve.solver.functions.cone_projection import onto_cones, within_cones
 from proxserve.solver.functions.cones import Cones
 from proxserve.solver.functions.costs import Costs
-from proxserve.solver.problem.model import Model, Point
+from proxserve.solver.problem.model import Block, Model, Point
 from proxserve.solver.problem.result import Status
 from proxserve.solver.termination.repair import ROUNDING, DualPoint, Hints, Repair, Weights
 
@@ -101,6 +101,15 @@ def _far_slopes(costs: Costs, direction: Floats) -> Floats:
     return np.where(direction > 0, high, low)
 
 
+def _block_rates(block: Block, direction: Floats) -> Floats:
+    """How fast each group's cost grows far along `direction`; infinite where a bound or a curvature stops it."""
+    rates = block.values(direction)
+    rates[abs(rates) <= STRICT * block.groups.max(abs(direction[block.members]))] = 0
+    if block.statistic.never_negative and block.statistic.sign < 0 and (direction[block.members] < 0).any():
+        return np.full(len(rates), np.inf)
+    return np.where(rates == 0, 0, rates * _far_slopes(block.costs, rates))
+
+
 def unboundedness(model: Model, natural: Floats, x: Floats) -> Certificate | None:
     n = model.columns
     if not 0 < (size := abs(x / natural[:n]).max()) < np.inf:
@@ -111,6 +120,7 @@ def unboundedness(model: Model, natural: Floats, x: Floats) -> Certificate | Non
         direction = np.concatenate([x, model.A.dot(x)])
         slopes = _far_slopes(model.costs, direction)
         terms = direction * np.where(np.isfinite(slopes), slopes, 0)
+        terms = np.concatenate([terms, *(_block_rates(block, direction) for block in model.blocks)])
         fall = -terms.sum()
         weight = abs(terms).sum() + abs(direction * model.costs.linear_weight).sum()  # a slope may be d less nearly d
         if not fall > CLEAR * weight:

@@ -74,7 +74,7 @@ def lower_bound(
 
     `pull` is A'nu + P x at `point`. The search ends at the first bound within the tolerance of `objective`.
     """
-    if hints.bound > -math.inf:
+    if hints.bound > -math.inf or model.blocks:
         return hints.bound, True
     n = model.columns
     enough = objective - tolerance * abs(objective) / (1 + tolerance)

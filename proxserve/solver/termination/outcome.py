@@ -18,7 +18,7 @@ class Origin:
     method: str
     projector: str
     precision: str
-    rows: Ints  # of the user's matrix
+    rows: Ints | None  # of the user's matrix, if they are the key of a factorization
 
 
 @dataclass
@@ -30,6 +30,7 @@ class Outcome:
     origin: Origin
     ray: Floats | None = None  # the certificate, when infeasible or unbounded
     rho: float | None = None
+    advice: str | None = None  # in place of the usual for its status
 
     @property
     def final(self) -> bool:

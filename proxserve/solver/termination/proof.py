@@ -59,11 +59,11 @@ def prove(
     primal_size = typical(product[n:] / natural[n:] if product[n:].any() else point.t[:n] / natural[:n])
     floor = Floor(VANISHED * primal_size, natural[n:], settings.abs_tol or 0.0)
     checked = violation(model, point.t[:n], product[n:], tolerance, floor)
-    objective, parts = _objective(model, checked.x, checked.Ax)
+    objective, parts = objective_and_size(model, checked.x, checked.Ax)
     if checked.worst > tolerance or not math.isfinite(objective):
         return Proof(checked.x, objective, -math.inf, math.inf, max(checked.worst / tolerance, 2), False)
 
-    gain = _gain(model, point.dual[n:], checked.Ax)
+    gain = _gain(model, point, checked.x, checked.Ax)
     bound, repaired = lower_bound(model, natural, point, pull, objective, tolerance, hints)
     error = max(abs(objective - bound), gain)
     own_size = min(abs(objective), abs(bound)) if objective * bound > 0 else 0.0
@@ -73,7 +73,8 @@ def prove(
         if bound <= 0 <= objective + error or not own_size:  # the optimum may be 0
             t = np.concatenate([checked.x, checked.Ax])
             step = RESOLUTION * (abs(t) + natural * primal_size)
-            allowed = max(_resolution(model, t, step), given if abs(objective) <= given else 0.0)
+            unseen = float(abs(point.dual[n:]) @ step[n:]) if objective == bound else 0.0  # violations gain this
+            allowed = max(_resolution(model, t, step), unseen, given if abs(objective) <= given else 0.0)
             coarse = max(allowed, _resolution(model, t, COARSER * step))
         cancelled = max(CANCELLATION * parts, given if abs(objective) <= tolerance * parts else 0.0)
         allowed = max(allowed, cancelled)
@@ -88,31 +89,44 @@ def prove(
     return Proof(checked.x, objective, min(bound, objective), score * tolerance, score, acceptable)
 
 
-def _objective(model: Model, x: Floats, Ax: Floats) -> tuple[float, float]:
+def objective_and_size(model: Model, x: Floats, Ax: Floats) -> tuple[float, float]:
     """The objective with A x moved within its bounds, and the sum of the sizes of its parts."""
     g, g_size = model.g.total_and_size(x)
     f, f_size = model.f.total_and_size(Ax) if model.cones is None else (0.0, 0.0)
+    for block in model.blocks:
+        cost, size = block.costs.total_and_size(block.values(np.concatenate([x, Ax])))
+        f += cost
+        f_size += size
     quadratic = 0.0 if model.P is None else float(x @ model.P.dot(x)) / 2
     return g + f + quadratic + model.constant, g_size + f_size + abs(quadratic) + abs(model.constant)
 
 
-def _gain(model: Model, nu: Floats, Ax: Floats) -> float:
+def _gain(model: Model, point: Point, x: Floats, Ax: Floats) -> float:
     """By how much the violations may have lowered the objective."""
-    if not model.has_constraints:
+    if not (model.has_constraints and model.has_costs):
         return 0.0
+    nu = point.dual[model.columns :]
     if model.cones is not None:
         s = model.b - Ax
         excess = (onto_cones(model.cones, s) - s) * nu
     else:
         rows = model.f.beyond_bounds(Ax, 0.0)
         excess = (Ax[rows] - np.clip(Ax[rows], model.f.lower[rows], model.f.upper[rows])) * nu[rows]
+    for block, dual in zip(model.blocks, point.block_duals, strict=True):
+        values = block.values(np.concatenate([x, Ax]))
+        beyond = abs(values - np.clip(values, block.costs.lower, block.costs.upper))
+        excess = np.concatenate([excess, beyond * block.statistic.gauge(dual, block.groups)[1]])
     return max(abs(float(excess.sum())), float(abs(excess).sum()) / 4)
 
 
 def _resolution(model: Model, t: Floats, step: Floats) -> float:
     """How much the objective can change when each coordinate moves by its `step`."""
-    here = model.costs.values(t)
-    change = np.fmax(*(abs(model.costs.values(t + sign * step) - here) for sign in (1, -1)))
+
+    def costs_at(t: Floats) -> Floats:
+        return np.concatenate([model.costs.values(t), *(block.costs.values(block.values(t)) for block in model.blocks)])
+
+    here = costs_at(t)
+    change = np.fmax(*(abs(costs_at(t + sign * step) - here) for sign in (1, -1)))
     total = change[np.isfinite(change)].sum() + ASYMPTOTE * model.costs.asymptotic_weight()
     if model.P is not None:
         n = model.columns

@@ -1,6 +1,6 @@
 """How far x breaks the constraints, with each held to its own size: its bound, plus the sizes of its products."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -32,10 +32,10 @@ def _broken_rows(model: Model, x: Floats, Ax: Floats, tolerance: float, floor: F
 
     A cone's rows count as one. A row whose bound and products all vanish passes.
     """
-    rows = model.f.beyond_bounds(Ax, tolerance)
+    rows = model.f.beyond_bounds(Ax, tolerance / 2)
     bound = np.clip(Ax[rows], model.f.lower[rows], model.f.upper[rows])
     miss = abs(Ax[rows] - bound)
-    size = abs(bound) + model.A.select(rows).absolute_dot(x)
+    size = abs(bound) + model.A.select(rows).absolute_dot(x) * ((rows < model.first_mean) | (bound == 0))
     if model.cones and model.cones.block_sizes:
         cones = model.cones
         curved = np.arange(cones.linear_rows, len(Ax))
@@ -52,7 +52,29 @@ def _broken_rows(model: Model, x: Floats, Ax: Floats, tolerance: float, floor: F
     return rows[broken], (miss / size)[broken], bounded[broken]
 
 
+def _worst_statistic(model: Model, x: Floats, Ax: Floats, floor: Floor) -> float:
+    """A bound on a statistic is its own size. One of 0 takes that of the group's largest products."""
+    t = np.concatenate([x, Ax])
+    worst = 0.0
+    for block in model.blocks:
+        values = block.values(t)
+        size = abs(bound := np.clip(values, block.costs.lower, block.costs.upper))
+        if (missed := ~(values == bound)).any():
+            if (size[missed] == 0).any():
+                products = np.concatenate([np.full(len(x), abs(x).max()), model.A.absolute_dot(x)])
+                size = np.where(size > 0, size, np.maximum(block.groups.max(products[block.members]), floor.given))
+            worst = max(worst, float(np.nan_to_num(abs(values - bound) / size, nan=np.inf)[missed].max()))
+    return worst
+
+
 def violation(model: Model, x: Floats, Ax: Floats, tolerance: float, floor: Floor) -> Violation:
+    rows = _row_violation(model, x, Ax, tolerance, floor)
+    return (
+        replace(rows, worst=max(rows.worst, _worst_statistic(model, rows.x, rows.Ax, floor))) if model.blocks else rows
+    )
+
+
+def _row_violation(model: Model, x: Floats, Ax: Floats, tolerance: float, floor: Floor) -> Violation:
     """Of x, or of x with some entries set to 0 if that leaves every constraint met.
 
     An iterate only approaches 0, so a row such as x0 <= x1 with both at 0 can miss by all of its tiny size. Those

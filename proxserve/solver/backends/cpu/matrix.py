@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
-from proxserve.solver.backends.cpu import magnitudes, products
+from proxserve.solver.backends.cpu import combinations, magnitudes, normal_product, products
 from proxserve.solver.backends.cpu.threads import in_parallel, lanes_for, numba_threads_usable
 
 _NONE = np.empty(0)
@@ -107,11 +107,32 @@ class HostMatrix:
         rows = np.flatnonzero(v != 0)
         return self.select(rows).transposed_dot(v[rows])
 
+    def normal_dot(self, v: Floats, weights: Floats, offsets: Floats) -> tuple[Floats, Floats]:
+        if self.sparse or len(self.edges) == 2 or not numba_threads_usable():
+            image = self.dot(v)
+            return image, self.transposed_dot(weights * image + offsets)
+        image = np.empty(self.shape[0])
+        normal_product.dense(self.whole, self.rows, self.edges, v, image, weights, offsets.copy(), self._partial)
+        return image, self._partial[:, : self.shape[1]].sum(axis=0)
+
     def absolute_dot(self, v: Floats) -> Floats:
         out = np.empty(self.shape[0])
         add = magnitudes.sparse_lane if self.sparse else magnitudes.dense_lane
         self._each_lane(lambda _, first, last: add(self.arrays, self.rows, first, last, v, out))
         return out
+
+    def add_combinations(self, sums: Matrix, columns: Ints, scale: Floats, out: Reals) -> None:
+        arrays = (sums.indptr.astype(np.int64), self.rows[sums.indices], sums.data)
+        where = columns
+        if self.sparse:
+            where = np.full(self.shape[1], len(columns))
+            where[columns] = np.arange(len(columns))
+        add = combinations.sparse_lane if self.sparse else combinations.dense_lane
+        lanes = lanes_for(sums.nnz * len(columns))
+        self._each_lane(
+            lambda _, first, last: add(self.arrays, arrays, first, last, where, np.empty(len(columns) + 1), scale, out),
+            np.arange(lanes + 1) * sums.shape[0] // lanes,
+        )
 
     def _each_lane(self, work: Callable[[int, int, int], Any], edges: Ints | None = None) -> list[Any]:
         at = (self.edges if edges is None else edges).tolist()

@@ -1,0 +1,192 @@
+"""A Cholesky factorization of the significant part of the Newton system, on its shorter side.
+
+The system is V + B'B, with V diagonal and a line of B for each square. A line that is light beside the others is left
+out. On the columns' side, so is a column whose own stiffness outweighs its lines'. On the lines' side the inverse is
+Woodbury's: (V + B'B)^-1 = V^-1 - V^-1 B'(I + B V^-1 B')^-1 B V^-1.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
+
+from proxserve.solver.arrays import Floats, Ints, Matrix, Reals
+from proxserve.solver.backends.cpu.matrix import HostMatrix
+from proxserve.solver.backends.cpu.panels import outer_gram
+from proxserve.solver.backends.cpu.threads import factor_threads
+from proxserve.solver.methods.barrier.squares import Squares
+
+Solve = Callable[[Floats], Floats]
+
+EXACT_FLOPS = 1e9  # a system that costs no more is factorized whole, in float64
+LARGEST_SIDE = 8_000  # 0.5 GB in float64
+COPY_ENTRIES = 16_000_000  # of the lines that are written out at one time
+OUTWEIGHED = 3.0  # a column is left out if its own stiffness is so many times its lines'
+LEAST_STIFFNESS = 1e-3  # of its lines': what is assumed of any column, in judging a line
+LIGHT = 0.05  # a line is left out if it adds less than this share to the stiffness in any direction
+PANEL_SLOWDOWN = 15  # of a sparse product, against its multiplications inside BLAS
+DENSE_LINE = 0.2  # share of the columns, from which a line goes through BLAS
+SHARPEST = 2  # the level from which it works in float64
+
+
+class Preconditioner:
+    """It begins rough and in single precision, and is sharpened for good when that proves too little."""
+
+    def __init__(self) -> None:
+        self._level = 0
+        self.cheap = False  # and so exact
+
+    def sharpen(self) -> bool:
+        """Returns whether that changes anything."""
+        self._level += 1
+        return self._level <= SHARPEST and not self.cheap
+
+    def factor(self, squares: Squares) -> Solve:
+        A = squares.A
+        n = A.shape[1]
+        size = len(squares.diagonal)
+        own, sums = squares.own.power(2), squares.sums.power(2)
+        shared = own.sum(axis=0)
+        shared[:n] += A.column_squares(sums.sum(axis=0))
+        total = shared + squares.diagonal
+
+        columns = np.arange(size)
+        self.cheap = _column_flops(squares, size) <= EXACT_FLOPS
+        if not self.cheap:
+            roughness = 0.1**self._level
+            columns = _significant(OUTWEIGHED / roughness * shared / squares.diagonal, n)
+            softness = 1 / (squares.diagonal + roughness * LEAST_STIFFNESS * shared)
+            scores = sums @ A.sinkhorn_sweep(softness[:n])[0] + own @ softness
+            squares = squares.lines((scores > roughness * LIGHT) | (squares.row_counts > 1))
+        by_lines = not self.cheap and _line_flops(squares) < _column_flops(squares, len(columns))
+
+        for dtype in (np.float64,) if self.cheap or self._level >= SHARPEST else (np.float32, np.float64):
+            solve = _by_lines(squares, shared, dtype) if by_lines else _by_columns(squares, columns, total, dtype)
+            if solve:
+                return solve
+            self._level = max(self._level, SHARPEST)
+        raise np.linalg.LinAlgError("the Newton system is singular")
+
+
+def _significant(scores: Floats, n: int) -> Ints:
+    """The columns of x that score over 1, and all other unknowns; but no more than a factorization can hold."""
+    scores = np.concatenate([scores[:n], np.full(len(scores) - n, 1e300)])
+    count = min(max(int(np.count_nonzero(scores > 1)), 1), LARGEST_SIDE)
+    return np.sort(np.argsort(-scores, kind="stable")[:count])
+
+
+def _column_flops(squares: Squares, side: int) -> float:
+    return float(np.count_nonzero(squares.row_counts) + side / 3) * side**2
+
+
+def _line_flops(squares: Squares) -> float:
+    side = squares.sums.shape[0]
+    m, n = squares.A.shape
+    if not 0 < side <= LARGEST_SIDE:
+        return np.inf
+    filled = squares.A.entries / max(m * n, 1)
+    return (min(1, PANEL_SLOWDOWN * filled**2) * n + side / 3) * side**2
+
+
+def _by_columns(squares: Squares, columns: Ints, total: Floats, dtype: type) -> Solve | None:
+    """`total` is the diagonal of the whole system."""
+    side = len(columns)
+    scale = 1 / np.sqrt(total[columns])
+    in_x = int(np.searchsorted(columns, squares.A.shape[1]))
+    own = sp.csr_array(squares.own[:, columns] @ sp.diags_array(scale))
+    reaching = (squares.row_counts > 0) | (np.diff(own.indptr) > DENSE_LINE * side)
+    gram: Reals = np.zeros((side, side), dtype, order="F")
+    local = (own[~reaching].T @ own[~reaching]).tocoo()
+    gram[local.row, local.col] = local.data
+    own, sums = own[reaching], squares.sums[reaching]
+    height = max(COPY_ENTRIES // side, 1)
+    for top in range(0, sums.shape[0], height):
+        some = own[top : top + height].tocoo()
+        block = np.zeros(some.shape, dtype)
+        block[some.row, some.col] = some.data
+        squares.A.add_combinations(sums[top : top + height], columns[:in_x], scale[:in_x], block)
+        with factor_threads(side):
+            gram = get_blas_funcs("syrk", (gram,))(1.0, block.T, beta=1.0, c=gram, overwrite_c=True)
+    if (inverse := _inverse(gram, squares.diagonal[columns] * scale**2)) is None:
+        return None
+
+    def solve(residual: Floats) -> Floats:
+        answer = residual / total
+        answer[columns] = inverse(residual[columns] * scale) * scale
+        return answer
+
+    return solve
+
+
+def _written_out(squares: Squares, scale: Floats, dtype: type) -> Matrix:
+    """B diag(scale): in CSR if A is sparse."""
+    A, sums = squares.A, squares.sums
+    n = A.shape[1]
+    own = sp.csr_array(squares.own @ sp.diags_array(scale), dtype=dtype)
+    if not A.sparse:
+        B = own.toarray()
+        A.add_combinations(sums, np.arange(n), scale[:n], B)
+        return B
+    if (squares.row_counts <= 1).all():
+        rows, repeats = np.unique(sums.indices, return_inverse=True)
+        picked = A.select(rows.astype(np.int64)).scaled(np.ones(len(rows)), scale[:n], dtype)[repeats]
+        picked.data *= np.repeat(sums.data.astype(dtype), np.diff(picked.indptr))
+        B = sp.csr_array((picked.data, picked.indices, picked.indptr[sums.indptr]), (sums.shape[0], n))
+    else:
+        B = sums.astype(dtype) @ A.scaled(np.ones(A.shape[0]), scale[:n], dtype)
+    B.resize(own.shape)
+    return B + own if own.nnz else B
+
+
+def _by_lines(squares: Squares, shared: Floats, dtype: type) -> Solve | None:
+    """`shared` is the diagonal of B'B. A column with no stiffness of its own gets as little as the precision allows."""
+    scale = 1 / np.sqrt(squares.diagonal + np.finfo(dtype).eps ** 0.75 * shared)
+    B = _written_out(squares, scale, dtype)
+    if sp.issparse(B):
+        gram = outer_gram(B).T
+    else:
+        with factor_threads(len(B)):
+            gram = get_blas_funcs("syrk", (B,))(1.0, B.T, trans=1)
+    if (inverse := _inverse(gram, np.ones(len(gram)))) is None:
+        return None
+    lines = HostMatrix(B)
+
+    def solve(residual: Floats) -> Floats:
+        """The subtraction cancels, so the inner solve is refined until its error is small beside its answer."""
+        answer = residual * scale
+        forces = np.zeros(lines.shape[0])
+        miss = lines.dot(answer)
+        for _ in range(4):
+            change = inverse(miss)
+            forces += change
+            answer -= lines.transposed_dot(change)
+            before, miss = miss, lines.dot(answer) - forces
+            if not 1e-4 * (forces @ forces + answer @ answer) < miss @ miss < before @ before:
+                break
+        return answer * scale
+
+    return solve
+
+
+def _inverse(upper: Reals, extra: Floats) -> Solve | None:
+    """Of a matrix's upper triangle in Fortran's order, plus `extra` on its diagonal and as little more as will do."""
+    potrf = get_lapack_funcs("potrf", (upper,))
+    trsv = get_blas_funcs("trsv", (upper,))
+    diagonal = upper.diagonal() + extra
+    single = upper.dtype == np.float32
+    for lift in (1e-6,) if single else (1e-15, 1e-12, 1e-9, 1e-6):
+        np.fill_diagonal(upper, diagonal * (1 + lift))
+        with factor_threads(len(upper)):
+            factor, failure = potrf(upper, clean=False, overwrite_a=single)
+        if not failure:
+            break
+    else:
+        return None
+
+    def solve(rhs: Floats) -> Floats:
+        size = abs(rhs).max() or 1.0  # single precision has a narrow range
+        halfway = trsv(factor, (rhs / size).astype(factor.dtype), trans=1, overwrite_x=True)
+        return trsv(factor, halfway, overwrite_x=True).astype(np.float64) * size
+
+    return solve

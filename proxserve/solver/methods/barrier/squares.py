@@ -1,0 +1,69 @@
+"""The Newton system's matrix, as a diagonal and a sum of squares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxserve.solver.arrays import Floats, Mask, Matrix
+from proxserve.solver.backends.interface import RowMatrix
+
+MOST_WRITTEN_OUT = 32  # lines that add up several rows; of more, each product reads the rows twice
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The form diagonal'd^2 + |own d + sums A x|^2, where d begins with x. Each line is a row of both."""
+
+    A: RowMatrix
+    diagonal: Floats
+    own: Matrix
+    sums: Matrix
+
+    @property
+    def row_counts(self) -> np.ndarray:
+        """How many of A's rows each line adds up."""
+        return np.diff(self.sums.indptr)
+
+    def lines(self, kept: Mask) -> "Squares":
+        return replace(self, own=self.own[kept], sums=self.sums[kept])
+
+    def with_sums_written_out(self) -> "Squares":
+        """The same form. If only a few lines add up several rows, those sums move into `own`."""
+        several = self.row_counts > 1
+        if not 0 < np.count_nonzero(several) <= MOST_WRITTEN_OUT:
+            return self
+        n = self.A.shape[1]
+        written = self.own[several].toarray()
+        for line, weights in zip(written, self.sums[several].toarray(), strict=True):
+            line[:n] += self.A.transposed_dot_of_few(weights)
+        own = sp.vstack([self.own[~several], sp.csr_array(written)], format="csr")
+        sums = self.sums[~several]
+        sums.resize((own.shape[0], sums.shape[1]))
+        return replace(self, own=own, sums=sums)
+
+    @cached_property
+    def _row_weights(self) -> Floats | None:
+        """The diagonal of sums'sums, if that is all of it."""
+        return None if (self.row_counts > 1).any() else self.sums.power(2).sum(axis=0)
+
+    @cached_property
+    def _transposes(self) -> tuple[Matrix, Matrix]:
+        return self.own.T, self.sums.T
+
+    def times(self, d: Floats) -> tuple[Floats, Floats]:
+        """The product of the form's matrix with d, and A x."""
+        n = self.A.shape[1]
+        own_transposed, sums_transposed = self._transposes
+        along = self.own @ d
+        if self._row_weights is None:
+            image = self.A.dot(d[:n])
+            along += self.sums @ image
+            back = self.A.transposed_dot(sums_transposed @ along)
+        else:
+            image, back = self.A.normal_dot(d[:n], self._row_weights, sums_transposed @ along)
+            along += self.sums @ image
+        product = self.diagonal * d + own_transposed @ along
+        product[:n] += back
+        return product, image
