@@ -16,6 +16,7 @@ from proxserve.formats.options import ReadOptions
 from proxserve.formats.text import Lines, numbered_lines
 from proxserve.protocol import parsing, requests
 from proxserve.protocol.tasks import inline_matrix
+from proxserve.solver.stacks import each_part
 
 MODELS = (
     "basis_pursuit",
@@ -91,10 +92,13 @@ def _begins_like_sdpa(lines: Lines) -> bool:
 
 def _from_request(value: Any, options: ReadOptions) -> Loaded:
     request = parsing.validate(parsing.PROBLEM, value)
+
+    def read(part: Any, field: str) -> Any:
+        return part.hash if isinstance(part, requests.StoredMatrix) else inline_matrix(part, field, options.limits)
+
     for name in ("matrix", "P"):
         if (source := getattr(request, name, None)) is not None:
-            stored = isinstance(source, requests.StoredMatrix)
-            value[name] = source.hash if stored else inline_matrix(source, name, options.limits)
+            value[name] = each_part(requests.unwrapped(source), name, read)
     if "settings" in value:
         value["settings"] = request.settings.given()
     warm_start = value.pop("warm_start", None)

@@ -12,7 +12,7 @@ import orjson
 
 from proxserve.solver.arrays import Floats
 
-_EXIT_CODES = {"solved": 0, "infeasible": 3, "unbounded": 4}
+_EXIT_CODES = {"solved": 0, "feasible": 0, "infeasible": 3, "unbounded": 4}
 _CONFLICTS_SHOWN = 8
 _WRITERS = (".json", ".npz", ".csv")
 
@@ -63,7 +63,7 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
         proof = result["status"] in ("infeasible", "unbounded")
         lines = {
             "status": click.style(
-                result["status"], fg="green" if result["status"] == "solved" else "yellow", bold=True
+                result["status"], fg="green" if result["status"] in ("solved", "feasible") else "yellow", bold=True
             ),
             "objective": None if proof else _number(result["objective"]),
             "at least": _number(result.get("lower_bound")),

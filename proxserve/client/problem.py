@@ -6,13 +6,20 @@ from typing import Any
 
 from proxserve import solver
 from proxserve.errors import InvalidInput
-from proxserve.solver.arrays import canonical_matrix
+from proxserve.solver.arrays import Matrix, canonical_matrix
+from proxserve.solver.stacks import each_part, parts_of, stacked_shape
 
 
 def make_settings(given: Mapping[str, Any]) -> solver.Settings:
     if unknown := set(given) - {setting.name for setting in fields(solver.Settings)}:
         raise InvalidInput(f"settings.{min(unknown)} is not a known field")
     return solver.Settings(**given)
+
+
+def _local_matrix(given: Any, field: str) -> Matrix:
+    if isinstance(given, str):
+        raise InvalidInput(f"{field} is given by its hash, which needs a service")
+    return canonical_matrix(given, field)
 
 
 def _plain(value: Any) -> Any:
@@ -24,7 +31,10 @@ def _plain(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Problem:
-    """Graph form with `f` and `g`, or cone form with `b`, `c`, `cones` and `P`. A matrix may be a stored one's hash."""
+    """Graph form with `f` and `g`, or cone form with `b`, `c`, `cones` and `P`.
+
+    A matrix may be a stored one's hash, or `{"stack": [matrix, ...]}`.
+    """
 
     matrix: Any
     f: Any = None
@@ -49,13 +59,12 @@ class Problem:
 
     def solve(self, device: str = "cpu", monitor: Any = None, warm_start: Any = None, **settings: Any) -> solver.Result:
         """Solve in this process, with no service."""
-        if isinstance(self.matrix, str) or isinstance(self.P, str):
-            raise InvalidInput("a matrix that is given by its hash needs a service")
-        matrix = canonical_matrix(self.matrix)
+        matrix = each_part(self.matrix, "matrix", _local_matrix)
+        shape = stacked_shape({name: part.shape for name, part in parts_of(matrix, "matrix").items()})
         if self.cones is None:
             problem: Any = solver.GraphProblem(self.f or (), self.g or (), self.offset)
         else:
             problem = solver.ConeProblem(self.b, self.c, self.cones, self.offset)
-        problem, chosen = problem.check(*matrix.shape), make_settings({**self.settings, **settings})
-        P = None if self.P is None else canonical_matrix(self.P, "P")
+        problem, chosen = problem.check(*shape), make_settings({**self.settings, **settings})
+        P = None if self.P is None else each_part(self.P, "P", _local_matrix)
         return solver.Solver(matrix, P, device, checked=True).solve(problem, chosen, warm_start, monitor, checked=True)

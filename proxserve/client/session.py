@@ -20,6 +20,7 @@ from proxserve.errors import InvalidInput, JobFailed, NotFound, ProxserveError
 from proxserve.formats.content import Content
 from proxserve.protocol.replies import LIVE, Job, JobList, MatrixInfo, MatrixList, Summary, Worker, WorkerList
 from proxserve.solver.arrays import Floats
+from proxserve.solver.stacks import each_part
 
 BRIEF_SECONDS = 0.05  # a quick re-solve takes one request, and a slow one is soon known by id, so can be cancelled
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -83,7 +84,7 @@ class Client:
 
             return MatrixInfo(**self._send("POST", "/matrices", counted, params=options).json())
 
-    def _reference(self, matrix: Any) -> dict[str, str]:
+    def _reference(self, matrix: Any, _field: str) -> dict[str, str]:
         if isinstance(matrix, os.PathLike):
             matrix = self.upload_file(matrix)
         return {
@@ -100,9 +101,9 @@ class Client:
         elif parts or f is not None or g is not None:
             raise InvalidInput("give a Problem, or a matrix with its parts, but not both")
         body = problem.with_settings(**fields.pop("settings", {}), **fields).body()
-        body["matrix"] = self._reference(problem.matrix)
+        body["matrix"] = each_part(problem.matrix, "matrix", self._reference)
         if problem.P is not None:
-            body["P"] = self._reference(problem.P)
+            body["P"] = each_part(problem.P, "P", self._reference)
         if warm_start is not None:
             earlier = warm_start.id if isinstance(warm_start, Result | Job) else warm_start
             body["warm_start"] = {"job": earlier} if isinstance(earlier, str) else dict(earlier)

@@ -5,6 +5,8 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, ConfigDict, PlainValidator, StringConstraints, WithJsonSchema
 
+from proxserve.solver.functions.statistics import PLAIN, WITH_A_PARAMETER
+
 _NUMBER: dict[str, Any] = {"type": "number"}
 _NULLABLE = {"type": ["number", "null"]}
 
@@ -54,6 +56,17 @@ Bound = Annotated[
     Any,
     PlainValidator(lambda value: _parameter(value, True)),
     WithJsonSchema({"anyOf": [_NULLABLE, _list_of(_NULLABLE)]}),
+]
+_SIZE = {"type": "integer", "minimum": 1}
+Sizes = Annotated[
+    Any, PlainValidator(lambda value: _parameter(value)), WithJsonSchema({"anyOf": [_SIZE, _list_of(_SIZE)]})
+]
+_WITH_A_PARAMETER = [
+    {"type": "object", "properties": {name: _NUMBER}, "required": [name], "additionalProperties": False}
+    for name in WITH_A_PARAMETER
+]
+StatisticName = Annotated[  # checked with the rest of its term
+    Any, WithJsonSchema({"anyOf": [{"type": "string", "enum": list(PLAIN)}, *_WITH_A_PARAMETER]})
 ]
 Name = Annotated[str, StringConstraints(min_length=1, max_length=200)]
 Hash = Annotated[str, StringConstraints(pattern="^[0-9a-f]{64}$")]

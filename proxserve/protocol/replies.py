@@ -55,7 +55,8 @@ class Job(BaseModel):
     id: str
     status: JobStatus
     form: Literal["graph", "cone"]
-    matrix: str
+    matrix: str = Field(description="Its hash; for a stack, that of the top part.")
+    stack: list[str] | None = Field(None, description="For a stack, the hash of each part.")
     parent: str | None = None
     worker: str | None = None
     terms: dict[str, list[str]] = Field({}, description="The names of the terms of f and of g.")
@@ -114,6 +115,8 @@ class TermSummary(BaseModel):
     name: str
     side: Literal["f", "g"]
     h: str
+    of: str | dict[str, float] | None = None
+    statistic: float | None = Field(None, description="With `of`, its value; the worst, if there are several groups.")
     count: int
     parameters: dict[str, float] = Field(description="a to e; the mean, where one varies over the term.")
     varying: list[str]

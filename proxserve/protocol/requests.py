@@ -4,9 +4,10 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag
 
-from proxserve.protocol.fields import Bound, Hash, Indices, Name, Parameter, Strict, Vector
+from proxserve.protocol.fields import Bound, Hash, Indices, Name, Parameter, Sizes, StatisticName, Strict, Vector
 from proxserve.solver.functions.scalar import CODES
 from proxserve.solver.problem.settings import Method, Precision, Preconditioner, Projector, Settings, Stop
+from proxserve.solver.stacks import MOST_PARTS
 
 _DEFAULT = Settings()
 
@@ -24,22 +25,35 @@ class Triplets(Strict):
     values: Vector
 
 
+class Stack(Strict):
+    """Matrices of equal width, one under the other. A stored one is not copied."""
+
+    stack: list["MatrixSource"] = Field(min_length=1, max_length=MOST_PARTS)
+
+
 def _matrix_kind(value: Any) -> str | None:
     if isinstance(value, dict):
-        return "<stored>" if "hash" in value else "<triplets>"
+        return "<stored>" if "hash" in value else "<stack>" if "stack" in value else "<triplets>"
     return "<rows>" if isinstance(value, list) else None
 
 
 MatrixSource = Annotated[
     Annotated[StoredMatrix, Tag("<stored>")]
     | Annotated[Triplets, Tag("<triplets>")]
+    | Annotated[Stack, Tag("<stack>")]
     | Annotated[list[Vector], Tag("<rows>")],
     Discriminator(
         _matrix_kind,
         custom_error_type="matrix",
-        custom_error_message='must be {"hash": ...}, a list of rows, or triplets',
+        custom_error_message='must be {"hash": ...}, a list of rows, triplets, or {"stack": [...]}',
     ),
 ]
+Stack.model_rebuild()
+
+
+def unwrapped(source: Any) -> Any:
+    """A `MatrixSource` with its stacks as the mappings that `solver/stacks.py` reads."""
+    return {"stack": [unwrapped(part) for part in source.stack]} if isinstance(source, Stack) else source
 
 
 class _TermFields(Strict):
@@ -52,6 +66,8 @@ class _TermFields(Strict):
     upper: Bound = None
     range: Annotated[list[int], Field(min_length=2, max_length=2)] | None = None
     indices: Indices | None = None
+    of: StatisticName | None = Field(default=None, description="The term acts on this statistic of its coordinates.")
+    groups: Sizes | None = Field(default=None, description="With `of`: one size, or a list of sizes, of the groups.")
 
 
 class Term(_TermFields):

@@ -9,7 +9,7 @@ import xxhash
 
 from proxserve.errors import ProxserveError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"PXSV"
 _PREFIX = struct.Struct("<4sIQQ")  # magic, version, length of the JSON, checksum of all that follows
 _TYPES = {"f": "<f8", "i": "<i8"}

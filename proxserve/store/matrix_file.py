@@ -37,6 +37,12 @@ def write_matrix(content: Content, path: Path) -> dict[str, Any]:
     return info
 
 
+def stored_bytes(info: dict[str, Any]) -> int:
+    """About the size of the matrix that `info` describes."""
+    entries = 2 * info["nnz"] if info["sparse"] else info["shape"][0] * info["shape"][1]
+    return entries * np.dtype(info["dtype"]).itemsize
+
+
 def open_matrix(path: Path, info: dict[str, Any]) -> Matrix:
     """The matrix that `info` describes, mapped from its file after its checksum is verified."""
     what = f"matrix {info['hash']}"

@@ -36,7 +36,11 @@ def result_fields(result: Result, waited: float = 0.0) -> dict[str, Any]:
 def pack_solution(result: Result) -> bytes:
     """A list of all the rows would be a third of a tall solution, so it is only flagged."""
     every = result.rows is not None and len(result.rows) == len(result.y)
-    resume = result.warm_start() and {"rho": result.rho, "rows": None if every else result.rows}
+    resume = result.warm_start() and {
+        "rho": result.rho,
+        "rows": None if every else result.rows,
+        "shares": result.shares,
+    }
     return codec.pack({"vectors": result.vectors, "resume": resume, "all_rows": every})
 
 

@@ -18,6 +18,7 @@ from proxserve.solver.arrays import Floats
 from proxserve.store import codec
 from proxserve.store.blobs import new_name
 from proxserve.store.connection import INLINE_BYTES
+from proxserve.store.matrix_key import MatrixKey
 from proxserve.store.solutions import unpack_vectors
 from proxserve_service.matrix_store import unknown_matrix
 from proxserve_service.notifier import Bell, changed
@@ -105,7 +106,7 @@ class JobStore:
         return await self._wait_for_last(self._accepted(answer), options.wait) if answer else None
 
     async def submit(
-        self, tasks: list[Task], matrices: list[str], warm: str | None, parent: str | None, options: PostOptions
+        self, tasks: list[Task], matrices: MatrixKey, warm: str | None, parent: str | None, options: PostOptions
     ) -> list[Job]:
         """Several tasks run in turn, each from the solution of the one before."""
         jobs = []
@@ -115,13 +116,9 @@ class JobStore:
         ):
             names = {side: [term.name for term in task.terms(side) if term.name] for side in "fg"}
             name = secrets.token_hex(12)
-            head = {
-                "id": name,
-                "form": task.form,
-                "matrix": matrices[0].split(":")[1],
-                "parent": parent,
-                "terms": names,
-            }
+            head: Job = {"id": name, "form": task.form, "matrix": matrices.hashes[0], "parent": parent, "terms": names}
+            if len(matrices.A) > 1:
+                head["stack"] = matrices.hashes
             job = {"id": name, "head": orjson.dumps(head).decode()} | ({"warm": warm} if warm else {})
             if len(payload) > INLINE_BYTES:
                 await self._call("reserve", blob=job.setdefault("blob", new_name("tasks")))
@@ -136,7 +133,7 @@ class JobStore:
             **self._idempotency_fields(options.idempotency),
         }
         with self._state.notifier.watch(name) as bell:
-            answer = await self._call("submit", *payloads, jobs=jobs, matrices=" ".join(matrices), **rules)
+            answer = await self._call("submit", *payloads, jobs=jobs, matrices=str(matrices), **rules)
             made = self._accepted(answer)
             if len(made) == 1 and made[0]["id"] == name:
                 return [await self._until_ended(made[0], bell, options.wait)]
@@ -220,7 +217,7 @@ class JobStore:
         packed, matrices = await self._part(job, "task")
         data = await run_off_loop(len(packed) > INLINE_BYTES, codec.unpack, packed, "the job's problem")
         self._state.recent.add(
-            self._tenant, found := ParentJob(job, Task.from_data(data), matrices.split(), len(packed))
+            self._tenant, found := ParentJob(job, Task.from_data(data), MatrixKey.parse(matrices), len(packed))
         )
         return found
 

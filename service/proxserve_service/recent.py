@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from proxserve.protocol.tasks import Task
 from proxserve.store.connection import INLINE_BYTES
+from proxserve.store.matrix_key import MatrixKey
 
 MOST_JOBS = 128
 
@@ -15,7 +16,7 @@ class ParentJob:
 
     id: str
     task: Task
-    matrices: list[str]
+    matrices: MatrixKey
     size: int
 
 

@@ -6,8 +6,24 @@ import numpy as np
 
 from proxserve.protocol.tasks import Task
 from proxserve.solver.arrays import Floats
+from proxserve.solver.problem.terms import Term, domain_bounds
 
 LEVELS = 201
+
+
+def _statistic(term: Term, t: Floats) -> float | None:
+    """Of several groups: the lowest if the term holds them up, and else the highest."""
+    if (statistic := term.statistic) is None:
+        return None
+    low, high = domain_bounds(term)
+    held_up = statistic.sign < 0 or (np.isfinite(low).any() and not np.isfinite(high).any())
+    covered = t[term.where(len(t))]
+    groups = term.grouping(len(t))
+    if statistic.name == "quantile":
+        values = statistic.quantiles(covered, groups, -1 if held_up else 1)
+    else:
+        values = statistic.values(covered, groups)
+    return float(values.min() if held_up else values.max())
 
 
 def summarize(task: Task, vectors: dict[str, Floats]) -> dict[str, Any]:
@@ -22,6 +38,8 @@ def summarize(task: Task, vectors: dict[str, Floats]) -> dict[str, Any]:
                     "name": term.name,
                     "side": side,
                     "h": term.h,
+                    "of": term.of,
+                    "statistic": _statistic(term, vectors[vector]),
                     "count": len(values),
                     "parameters": {key: float(np.mean(getattr(term, key))) for key in "abcde"},
                     "varying": [key for key in "abcde" if np.ptp(getattr(term, key))],

@@ -66,7 +66,7 @@ def test_damage_and_a_later_format_are_refused():
     for blob, message in (
         (record({}, 1.0)[:-1] + b"\1", "checksum"),
         (b"", "checksum"),
-        (record({}, version=2), "format version 2"),
+        (record({}, version=3), "format version 3"),
     ):
         with pytest.raises(codec.Corrupt, match=message):
             codec.unpack(blob, "it")

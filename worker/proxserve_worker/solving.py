@@ -9,10 +9,12 @@ from proxserve.errors import ProxserveError
 from proxserve.protocol.tasks import Task
 from proxserve.solver import Result, WarmStart
 from proxserve.solver.api import Solver
+from proxserve.solver.arrays import Matrix
 from proxserve.solver.backends.interface import Backend
 from proxserve.solver.termination.budget import Monitor
 from proxserve.store.blobs import Blobs
-from proxserve.store.matrix_file import DamagedMatrix, open_matrix
+from proxserve.store.matrix_file import DamagedMatrix, open_matrix, stored_bytes
+from proxserve.store.matrix_key import MatrixKey
 from proxserve_worker.cache import Entry, SolverCache
 
 
@@ -38,21 +40,27 @@ class Solving:
         )
 
     def _load(self, key: str) -> Entry:
-        began, matrices, size = time.perf_counter(), [], 0
-        for name in key.split():
+        began = time.perf_counter()
+        names = MatrixKey.parse(key)
+        opened: dict[str, Matrix] = {}
+        size = 0
+        for name in dict.fromkeys(names.A + names.P):
             record, blob = self._call("matrix", name=name)
             if record is None:
                 raise ProxserveError(f"matrix {name.split(':')[1]} is no longer stored; upload it again")
             info = json.loads(record)
-            entries = 2 * info["nnz"] if info["sparse"] else info["shape"][0] * info["shape"][1]
-            size += entries * (4 if info["dtype"] == "float32" else 8)
+            size += stored_bytes(info)
             self._cache.trim(room=2 * size)
-            try:
-                with self._blobs.local_file(blob.decode()) as path:
-                    matrices.append(open_matrix(path, info))
-            except DamagedMatrix:
-                self._call("matrix_damaged", name=name, blob=blob.decode())
-                raise
-        solver = Solver(matrices[0], matrices[1] if len(matrices) > 1 else None, self._backend, checked=True)
+            opened[name] = self._open(name, info, blob.decode())
+        A, P = ({"stack": [opened[name] for name in parts]} if parts else None for parts in (names.A, names.P))
+        solver = Solver(A, P, self._backend, checked=True)
         self._cache.add(key, entry := Entry(solver, size, time.perf_counter() - began))
         return entry
+
+    def _open(self, name: str, info: dict[str, Any], blob: str) -> Matrix:
+        try:
+            with self._blobs.local_file(blob) as path:
+                return open_matrix(path, info)
+        except DamagedMatrix:
+            self._call("matrix_damaged", name=name, blob=blob)
+            raise

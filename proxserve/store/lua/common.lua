@@ -25,7 +25,8 @@ function ops.reserve()
   call('ZADD', 'ps:trash', text(now + 86400), a.blob)
 end
 
+-- Each version only adds to the one before, so raising the number is the whole migration.
 function ops.open()
-  call('SET', 'ps:format', a.version, 'NX')
+  if tonumber(call('GET', 'ps:format') or 0) < a.version then call('SET', 'ps:format', a.version) end
   return call('GET', 'ps:format')
 end

@@ -11,14 +11,15 @@ from pydantic import TypeAdapter
 
 from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge
 from proxserve.protocol import parsing, replies, requests
-from proxserve.protocol.tasks import Task, inline_matrix
+from proxserve.protocol.tasks import Task
 from proxserve.protocol.trend import trend
-from proxserve.solver.arrays import check_quadratic
+from proxserve.store.matrix_key import MatrixKey
 from proxserve_service import examples
 from proxserve_service.bodies import limited
 from proxserve_service.job_store import Idempotency, Job, PostOptions, run_off_loop
 from proxserve_service.recent import ParentJob
 from proxserve_service.replies import reply
+from proxserve_service.request_matrices import RequestMatrix
 from proxserve_service.routes.common import Wait, job_store_of, matrix_store_of, refusals, state_of
 
 router = APIRouter(tags=["solve"])
@@ -81,21 +82,13 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
     matrix_store, job_store, limits = matrix_store_of(request), job_store_of(request), state_of(request).config.limits
 
     async def submit(problem: Any, options: PostOptions) -> list[Job]:
-        sources = {"matrix": problem.matrix} | ({} if getattr(problem, "P", None) is None else {"P": problem.P})
-        stored, inline = {}, {}
-        for field, source in sources.items():
-            if isinstance(source, requests.StoredMatrix):
-                stored[field] = await matrix_store.describe(source.hash)
-            else:
-                inline[field] = await run_off_loop(
-                    options.large or not isinstance(source, list), inline_matrix, source, field, limits
-                )
-        shapes = {field: tuple(stored[field]["shape"]) if field in stored else inline[field].shape for field in sources}
-        task = await run_off_loop(options.large, Task.of, problem, shapes["matrix"])
-        if shapes.get("P", (task.shape[1],) * 2) != (task.shape[1],) * 2:
-            raise InvalidInput(f"P has shape {shapes['P']} but the matrix has {task.shape[1]} columns")
-        if "P" in inline:
-            await run_off_loop(True, check_quadratic, inline["P"], task.shape[1])
+        read = partial(RequestMatrix.read, store=matrix_store, limits=limits, large=options.large)
+        matrices = [await read(problem.matrix, "matrix")]
+        if getattr(problem, "P", None) is not None:
+            matrices.append(await read(problem.P, "P"))
+        task = await run_off_loop(options.large, Task.of, problem, matrices[0].shape)
+        for P in matrices[1:]:
+            await run_off_loop(True, P.check_as_quadratic, task.shape[1])
         if warm := problem.warm_start and problem.warm_start.job:
             try:
                 earlier = (await job_store.parent(warm)).task
@@ -106,11 +99,8 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
                     f"warm_start.job is a {earlier.form} problem of shape {earlier.shape}, "
                     f"but this is a {task.form} problem of shape {task.shape}"
                 )
-        for field, matrix in inline.items():
-            stored[field] = await matrix_store.add(matrix)
-        return await job_store.submit(
-            [task], [matrix_store.name(stored[f]["hash"]) for f in sources], warm, None, options
-        )
+        key = MatrixKey(*[await matrix.store(matrix_store) for matrix in matrices])
+        return await job_store.submit([task], key, warm, None, options)
 
     [job] = await _accept(request, parsing.PROBLEM, idempotency_key, wait, submit)
     return _answer(job, job)

@@ -24,6 +24,6 @@ export function number(value, digits = 4) {
 
 export function badge(job) {
   const status = job.result?.status ?? job.status;
-  const tone = status === "solved" ? "good" : ["failed", "numerical_error"].includes(status) ? "bad" : "";
+  const tone = ["solved", "feasible"].includes(status) ? "good" : ["failed", "numerical_error"].includes(status) ? "bad" : "";
   return { text: status.replace("_", " "), style: `badge ${tone}` };
 }

@@ -5,7 +5,7 @@ import { badge, byId, element, number } from "./dom.js";
 import { Weights } from "./weights.js";
 
 const SETTLE_MS = 60; // a slider must rest this long before a running re-solve is given up for it
-const hasPoint = (job) => ["solved", "max_iter", "time_limit"].includes(job.result?.status);
+const hasPoint = (job) => ["solved", "feasible", "max_iter", "time_limit"].includes(job.result?.status);
 
 export class Session {
   constructor(id, onJob, onError) {
