@@ -1,12 +1,12 @@
 """Bounds on quantiles, met by a series of convex problems.
 
 At most s of a group may be above u. That holds if the mean of its s + 1 largest is at most u, which is convex but asks
-too much (Rockafellar and Uryasev). So that problem is only a guide: the s worst members of its answer are let go, and
-every other gets the plain bound u. The choice is then made again from each answer, for as long as that gains anything
-(Fu, Ungun, Xing and Boyd).
+too much (Rockafellar and Uryasev). So that problem is only a guide. The worst members of its answer are let go, a
+second guide asks the same of the rest with a shorter tail, and then s are let go and every other gets the plain bound
+u. The choice is made again from each answer, for as long as that gains anything (Fu, Ungun, Xing and Boyd).
 
 Tail means may be impossible where the quantiles are not, so a guide may break them at a price. If its choice proves
-impossible, further guides pay more, and let the members go by stages.
+impossible, further guides pay more.
 """
 
 from collections.abc import Sequence
@@ -25,14 +25,16 @@ from proxserve.solver.termination.budget import Budget
 from proxserve.solver.termination.outcome import Outcome
 from proxserve.solver.termination.proof import objective_and_size
 
-RELEASES = (0.6, 1.0)  # where the first choice is impossible: the shares of the spared that further guides let go
-GUIDING_TOLERANCE = 0.1  # only the order of the members is used
-PRICE = 0.01  # of breaking a tail mean by its own size, as a multiple of a poor plan's objective
+RELEASES = (0.0, 0.5)  # the share of the spared members that each guide lets go. One guide alone meets too many ties.
+LATER_RELEASES = (0.6, 1.0)  # where the first choice is impossible
+GUIDING_TOLERANCE = 0.2  # only the order of the members is used
+PRICE = 0.002  # of breaking a tail mean by its own size, as a share of a poor plan's objective
 DEARER = 100.0  # times that price, in each search for a choice that is possible
 SEARCHES = 3
 NEARLY_MET = 0.02  # of its size: a start that misses no bound by more gives the choice at once
+BOLDNESS = 0.2  # with more, a new choice is worse as often as better
 MOST_CHOICES = 8
-WORTHWHILE = 2e-3  # of the objective: a new choice that gains less is the last
+WORTHWHILE = 1e-2  # of the objective: a new choice that gains less is the last
 MARGIN = 1e-6  # of its size: how far inside its bound a member is held, so that rounding cannot take it across
 TIGHTENINGS = 4  # of the tolerance and the bounds, until every bound holds exactly
 NOT_FOUND = (
@@ -76,6 +78,19 @@ class Limit:
         """All but so many of the worst members of each group."""
         return self.groups.ranks(self.sign * t[self.members]) >= released[self.groups.owner]
 
+    def if_freed(self, t: Floats, forces: Floats) -> Floats:
+        """A guess at t with no bounds: each member moves on in proportion to the force on its bound.
+
+        The one with the most goes BOLDNESS times as far past the bound as those that are past it now, on average.
+        """
+        groups = self.groups
+        past = np.maximum(self.sign * t[self.members] - self.level[groups.owner], 0)
+        push = np.where(past > 0, 0, np.maximum(self.sign * forces[self.members], 0))
+        give = BOLDNESS * groups.sum(past) / np.maximum(self.spared, 1) / groups.max(push)
+        freed = t.copy()
+        freed[self.members] += self.sign * push * np.nan_to_num(give, posinf=0.0)[groups.owner]
+        return freed
+
 
 class QuantileSearch:
     """`natural` is each coordinate's unit under equilibration, and `solve` must take blocks."""
@@ -95,7 +110,7 @@ class QuantileSearch:
         if point and nearly_met and (outcome := self._improve(point)).status != "infeasible":
             return outcome
         price = PRICE * self._poor_objective()
-        releases: Sequence[float] = (0.0,)
+        releases: Sequence[float] = RELEASES
         for _ in range(SEARCHES):
             guide = self._guide(point, releases, price)
             if guide.status == "unbounded":  # faster than the price, or truly: the tail means themselves tell which
@@ -107,7 +122,7 @@ class QuantileSearch:
             point = guide.point
             if (outcome := self._improve(point)).status != "infeasible":
                 return outcome
-            releases = RELEASES
+            releases = LATER_RELEASES
             price *= DEARER
         return self._not_found(guide)
 
@@ -162,24 +177,27 @@ class QuantileSearch:
 
     def _improve(self, point: Point) -> Outcome:
         """Choose from `point`, and then from each answer. `infeasible` is only of the first choice."""
-        best = self._bounded(point)
-        for _ in range(MOST_CHOICES - 1):
-            if best.status != "feasible" or self._same_choice(point.t, best.point.t):
+        kept = [limit.kept(point.t, limit.spared) for limit in self._limits]
+        best = self._bounded(kept, point)
+        for _ in range(MOST_CHOICES):
+            if best.status != "feasible":
                 break
-            point = best.point
-            outcome = self._bounded(point)
+            t = best.point.t
+            forces = best.point.dual - self._model.costs.derivatives(t)[0]
+            choice = [limit.kept(limit.if_freed(t, forces), limit.spared) for limit in self._limits]
+            if all(map(np.array_equal, choice, kept)):
+                break
+            outcome = self._bounded(choice, best.point)
             gain = best.residuals.objective - outcome.residuals.objective if outcome.status == "feasible" else 0.0
-            best = outcome if gain > 0 else best
+            if gain > 0:
+                best = outcome
+                kept = choice
             if gain <= WORTHWHILE * abs(best.residuals.objective):
                 break
         return _without_bound(best)
 
-    def _same_choice(self, one: Floats, other: Floats) -> bool:
-        return all((limit.kept(one, limit.spared) == limit.kept(other, limit.spared)).all() for limit in self._limits)
-
-    def _bounded(self, point: Point) -> Outcome:
-        """Let the worst members of `point` go, and bound the rest. A method meets a bound only to its tolerance."""
-        kept = [limit.kept(point.t, limit.spared) for limit in self._limits]
+    def _bounded(self, kept: list[Mask], point: Point) -> Outcome:
+        """With the plain bound on the `kept` members. A method meets a bound only to its tolerance."""
         settings = self._settings
         margin = MARGIN
         for _ in range(TIGHTENINGS):

@@ -7,7 +7,7 @@ W force = slack / W = lambda, and 1 / W^2 = (2 J w w'J - J) / eta^2, which `line
 import numpy as np
 
 from proxserve.solver.arrays import Floats, Ints
-from proxserve.solver.methods.barrier.part import Centring, Linearization, Move, Part
+from proxserve.solver.methods.barrier.part import Centring, Linearization, Move, Part, toward_centre
 from proxserve.solver.problem.model import Block
 
 
@@ -119,7 +119,14 @@ class NormPart(Part):
         return wanted
 
     def recentred(self, wanted: Floats, move: Move, length: float, target: float) -> Floats:
-        return wanted
+        """The same corrector, on the two eigenvalues of each cone's product."""
+        slack = self._lambda + length * self._unscaled(move.slack)
+        force = self._lambda + length * self._eta * self._boost(self._w, move.force, 1)
+        product = self._product(slack, force)
+        spread = np.sqrt(self._tail_dot(product, product))
+        high, low = (toward_centre(product[self._heads] + side * spread, target) for side in (1, -1))
+        along = (high - low) / (2 * np.where(spread > 0, spread, 1))
+        return wanted + np.concatenate([(high + low) / 2, along[self._owner] * product[self._tails]])
 
     def reach(self, move: Move) -> float:
         steepest = 0.0

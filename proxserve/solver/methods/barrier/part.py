@@ -67,6 +67,11 @@ def longest_step(values: Floats, changes: Floats) -> float:
     return 1 / steepest if steepest > 0 else np.inf
 
 
+def toward_centre(products: Floats, target: float) -> Floats:
+    """The change that would bring each near the target; but a very large one is lowered only a little."""
+    return np.maximum(np.clip(products, target / SPREAD, target * SPREAD) - products, -SPREAD * target)
+
+
 class Part:
     """With any number of complementary pairs: a slack and a force, whose product is driven to 0.
 
@@ -107,7 +112,7 @@ class Part:
     def recentred(self, wanted: Floats, move: Move, length: float, target: float) -> Floats:
         """Gondzio's corrector, for the products that a step of this length would leave far from the target."""
         products = (self.slack + length * move.slack) * (self.force + length * move.force)
-        return wanted + np.maximum(np.clip(products, target / SPREAD, target * SPREAD) - products, -SPREAD * target)
+        return wanted + toward_centre(products, target)
 
     def reach(self, move: Move) -> float:
         """The step that would end on the boundary."""

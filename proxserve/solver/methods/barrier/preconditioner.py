@@ -6,12 +6,14 @@ Woodbury's: (V + B'B)^-1 = V^-1 - V^-1 B'(I + B V^-1 B')^-1 B V^-1.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.sparse.linalg import splu
 
-from proxserve.solver.arrays import Floats, Ints, Matrix, Reals
+from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
 from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.cpu.panels import outer_gram
 from proxserve.solver.backends.cpu.threads import factor_threads
@@ -22,11 +24,13 @@ Solve = Callable[[Floats], Floats]
 EXACT_FLOPS = 1e9  # a system that costs no more is factorized whole, in float64
 LARGEST_SIDE = 8_000  # 0.5 GB in float64
 COPY_ENTRIES = 16_000_000  # of the lines that are written out at one time
-OUTWEIGHED = 3.0  # a column is left out if its own stiffness is so many times its lines'
+OUTWEIGHED = 1.2  # a column is left out if its own stiffness is so many times its lines'
 LEAST_STIFFNESS = 1e-3  # of its lines': what is assumed of any column, in judging a line
-LIGHT = 0.05  # a line is left out if it adds less than this share to the stiffness in any direction
+LIGHT = 0.2  # a line is left out if it adds less than this share to the stiffness in any direction
 PANEL_SLOWDOWN = 15  # of a sparse product, against its multiplications inside BLAS
 DENSE_LINE = 0.2  # share of the columns, from which a line goes through BLAS
+SHORT_LINE = 100  # entries
+SPARSE_SLOWDOWN = 500  # flops of BLAS, that a sparse solve costs for each unknown
 SHARPEST = 2  # the level from which it works in float64
 
 
@@ -59,11 +63,13 @@ class Preconditioner:
             softness = 1 / (squares.diagonal + roughness * LEAST_STIFFNESS * shared)
             scores = sums @ A.sinkhorn_sweep(softness[:n])[0] + own @ softness
             squares = squares.lines((scores > roughness * LIGHT) | (squares.row_counts > 1))
-        by_lines = not self.cheap and _line_flops(squares) < _column_flops(squares, len(columns))
-
+        flops = {partial(_by_columns, squares, columns, total): _column_flops(squares, len(columns))}
+        if not self.cheap:
+            flops[partial(_by_lines, squares, shared)] = _line_flops(squares)
+            flops[partial(_by_long_lines, squares)] = _long_line_flops(squares)
+        factorize = min(flops, key=flops.__getitem__)
         for dtype in (np.float64,) if self.cheap or self._level >= SHARPEST else (np.float32, np.float64):
-            solve = _by_lines(squares, shared, dtype) if by_lines else _by_columns(squares, columns, total, dtype)
-            if solve:
+            if solve := factorize(dtype):
                 return solve
             self._level = max(self._level, SHARPEST)
         raise np.linalg.LinAlgError("the Newton system is singular")
@@ -87,6 +93,19 @@ def _line_flops(squares: Squares) -> float:
         return np.inf
     filled = squares.A.entries / max(m * n, 1)
     return (min(1, PANEL_SLOWDOWN * filled**2) * n + side / 3) * side**2
+
+
+def _is_short(squares: Squares) -> Mask:
+    return (squares.row_counts == 0) & (np.diff(squares.own.indptr) <= SHORT_LINE)
+
+
+def _long_line_flops(squares: Squares) -> float:
+    short = _is_short(squares)
+    side = len(short) - int(short.sum())
+    size = len(squares.diagonal)
+    if not short.any() or not 0 < side <= LARGEST_SIDE or side * size > 4 * COPY_ENTRIES:
+        return np.inf
+    return (4 * size + side / 3) * side**2 + SPARSE_SLOWDOWN * side * size
 
 
 def _by_columns(squares: Squares, columns: Ints, total: Floats, dtype: type) -> Solve | None:
@@ -167,6 +186,25 @@ def _by_lines(squares: Squares, shared: Floats, dtype: type) -> Solve | None:
         return answer * scale
 
     return solve
+
+
+def _by_long_lines(squares: Squares, _: type) -> Solve | None:
+    """The short lines join V, which is then sparse: for a group lasso, a small block for each group. In float64."""
+    short = _is_short(squares)
+    B = _written_out(squares.lines(~short), np.ones(len(squares.diagonal)), np.float64)
+    B = B.toarray() if sp.issparse(B) else B
+    V = squares.own[short].T @ squares.own[short]
+    whole = V.diagonal() + np.einsum("ij,ij->j", B, B)
+    for lift in (1e-12, 1e-9, 1e-6):
+        factor = splu(sp.csc_array(V + sp.diags_array(squares.diagonal + lift * whole)), "MMD_AT_PLUS_A", 0.0)
+        eased = factor.solve(B.T)
+        with factor_threads(len(whole)):
+            gram = np.asfortranarray(B @ eased)
+        if inverse := _inverse(gram, np.ones(len(gram))):
+            break
+    else:
+        return None
+    return lambda residual: factor.solve(residual) - eased @ inverse(residual @ eased)
 
 
 def _inverse(upper: Reals, extra: Floats) -> Solve | None:

@@ -43,6 +43,29 @@ class Squares:
         sums.resize((own.shape[0], sums.shape[1]))
         return replace(self, own=own, sums=sums)
 
+    def with_one_line_a_row(self) -> "Squares":
+        """The same form, where terms that overlap gave a row several lines: their weighted mean, and what is left.
+
+        What is left is in `own` alone. If that has few columns, it needs only as many lines.
+        """
+        if (self.row_counts > 1).any() or len(rows := np.unique(self.sums.indices)) == self.sums.nnz:
+            return self
+        sums = self.sums[:, rows]
+        roots = np.sqrt(sums.power(2).sum(axis=0))
+        shares = sp.csr_array(sums @ sp.diags_array(1 / np.where(roots > 0, roots, 1)))
+        single = self.row_counts == 1
+        mean = shares.T @ self.own
+        left = sp.csr_array(self.own[single] - shares[single] @ mean)
+        if len(columns := np.unique(left.indices)) <= MOST_WRITTEN_OUT:
+            triangle = sp.csr_array(np.linalg.qr(left[:, columns].toarray(), mode="r"))
+            left = sp.csr_array(
+                (triangle.data, columns[triangle.indices], triangle.indptr), (triangle.shape[0], left.shape[1])
+            )
+        own = sp.vstack([mean, left[np.diff(left.indptr) > 0], self.own[~single]], format="csr")
+        merged = sp.csr_array((roots, rows, np.arange(len(rows) + 1)), (len(rows), self.sums.shape[1]))
+        merged.resize((own.shape[0], merged.shape[1]))
+        return replace(self, own=own, sums=merged)
+
     @cached_property
     def _row_weights(self) -> Floats | None:
         """The diagonal of sums'sums, if that is all of it."""

@@ -20,7 +20,7 @@ from proxserve.solver.methods.barrier.tails import TailPart
 from proxserve.solver.problem.model import Block, Model, Point
 
 WHOLE_ENTRIES = 1_000_000  # of a smaller matrix, every row is in the working set
-MARGIN = 0.03  # of a row's size: a hinge so near its level is in the working set
+MARGIN = 0.02  # of a row's size: a hinge so near its level is in the working set
 ON_ITS_LEVEL = 0.02  # of its size: a bound so near keeps its force from a warm start
 FIRST_GAP = 0.1  # of the work that the unbalanced forces could do. With less, the first steps are very short.
 SMALLEST_GAP = 1e-8  # of the work of all forces
@@ -75,7 +75,10 @@ def lay_out(
         np.concatenate([forces * size[hinges.at], np.zeros(len(pinned_duals))]),
     )
     total = _total_duals(model, pull, block_forces)
-    centring = _centring(model, total, size, *misses, None if start is None else least_gap)
+    pairs = len(hinges) + sum(
+        len(block.groups if block.statistic.name == "norm" else block.members) for block in model.blocks
+    )
+    centring = _centring(model, total, size, pairs, *misses, None if start is None else least_gap)
     margin = MARGIN * size
     parts: list[Part] = [
         smooth,
@@ -142,7 +145,7 @@ def _total_duals(model: Model, pull: Floats, block_forces: list[BlockForces]) ->
 
 
 def _centring(
-    model: Model, duals: Floats, size: Floats, misses: Floats, miss_works: Floats, least_gap: float | None
+    model: Model, duals: Floats, size: Floats, pairs: int, misses: Floats, miss_works: Floats, least_gap: float | None
 ) -> Centring:
     """From the work that unbalanced forces, and broken bounds, could do over the coordinates' sizes.
 
@@ -157,5 +160,5 @@ def _centring(
     unbalanced = float(abs(duals[:n] + model.A.transposed_dot_of_few(duals[n:])) @ size[:n])
     unbalanced += float(misses @ np.maximum(miss_works, typical))
     gap = max(FIRST_GAP * unbalanced, FIRST_GAP * whole if least_gap is None else least_gap, SMALLEST_GAP * whole)
-    mu = float(gap / (n + count))
+    mu = float(gap / max(min(n + count, pairs), 1))
     return Centring(mu, max(typical, mu / DEEPEST**2))

@@ -36,7 +36,8 @@ class NewtonSystem:
         )
         weights = np.concatenate([parts.diagonal[rows[weighted]], *parts.weights])
         lines = sp.csr_array(sp.diags_array(np.sqrt(weights)) @ sp.vstack([singles, *parts.lines], format="csr"))
-        self._squares = Squares(A, parts.diagonal[own], lines[:, own], lines[:, rows]).with_sums_written_out()
+        self._squares = Squares(A, parts.diagonal[own], lines[:, own], lines[:, rows])
+        self._squares = self._squares.with_sums_written_out().with_one_line_a_row()
         self._preconditioner = preconditioner
         self._precondition = preconditioner.factor(self._squares)
         # Each direction has unit length under the system's matrix, and is conjugate to the others.
