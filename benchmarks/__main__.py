@@ -8,11 +8,11 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import classes, cones, kernels, public, service
+from benchmarks import classes, clinical, cones, kernels, public, service
 from benchmarks.peers import PEERS
 from proxserve.solver.selfcheck import get_ready
 
-SECTIONS = ("radiation", "sweeps", "overhead", "kernels", "cones", "public", "small", "large", "scale")
+SECTIONS = ("clinical", "radiation", "sweeps", "overhead", "kernels", "cones", "public", "small", "large", "scale")
 SIZES = {"small": (2000, 300), "large": (20_000, 2000)}
 
 
@@ -24,11 +24,14 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=10, help="the least seconds that a peer gets for each try")
     parser.add_argument("--plot", type=Path, help="where to write the classes' plot")
     parser.add_argument("--sets", type=Path, help="the folder of the public test sets, for the section public")
+    parser.add_argument("--doses", type=Path, help="the folder that doses.py wrote, for the section clinical")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)}")
     if "public" in options.sections and not options.sets:
         parser.error("the section public needs --sets")
+    if "clinical" in options.sections and not options.doses:
+        parser.error("the section clinical needs --doses")
     get_ready()
     gc.freeze()  # as in a worker
     blas = {library.get("architecture") for library in threadpool_info() if library["user_api"] == "blas"}
@@ -50,6 +53,10 @@ def main() -> None:
             if options.sets:
                 with service.running(options.device) as (url, _):
                     public.measure(url, options.sets)
+        elif section == "clinical":
+            if options.doses:
+                with service.running(options.device) as (url, _):
+                    clinical.measure(url, options.doses)
         elif section == "scale":
             service.scale(options.device)
         else:

@@ -42,7 +42,7 @@ def running(device: str) -> Iterator[tuple[str, psutil.Process]]:
                 server.terminate()
 
 
-def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+def timed(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
     time.sleep(0.2)
     began = time.perf_counter()
     answer = work(*arguments)
@@ -57,10 +57,10 @@ def radiation(url: str) -> None:
         plans = [
             case.plan(**fixed, **weights) for weights in ({}, {"organ": 2.4}, {"organ": 4}, {"organ": 4, "under": 30})
         ]
-        unit, (seconds, result) = one_pass(case.dose), _timed(client.solve, replace(plans[0], matrix=stored))
+        unit, (seconds, result) = one_pass(case.dose), timed(client.solve, replace(plans[0], matrix=stored))
         passes, results = [seconds / unit], [result]
         for plan in plans[1:]:
-            seconds, result = _timed(
+            seconds, result = timed(
                 result.resolve,
                 {
                     "f": [{key: term[key] for key in ("name", "c", "d") if key in term} for term in plan.f],
@@ -97,8 +97,8 @@ def sweeps(url: str) -> None:
         first = client.solve(problems[0])
         rounds = []
         for part in range(ROUNDS):  # in turns, since a shared machine's speed drifts
-            warm_seconds, warm = _timed(first.sweep, [changes for _, changes in steps])
-            cold_seconds, some = _timed(list, map(client.solve, problems[part::ROUNDS]))
+            warm_seconds, warm = timed(first.sweep, [changes for _, changes in steps])
+            cold_seconds, some = timed(list, map(client.solve, problems[part::ROUNDS]))
             rounds.append((warm_seconds, cold_seconds, some))
         warm_seconds, cold_seconds = np.mean([one[0] for one in rounds]), sum(one[1] for one in rounds)
         cold = [result for one in rounds for result in one[2]]
@@ -151,8 +151,8 @@ def scale(device: str) -> None:
     for rows in (250_000, 500_000, 1_000_000):
         problem = random_class("nnls", rows, 1000)
         with running(device) as (url, server):
-            upload, stored = _timed(Client(url).upload, problem.matrix)
-            solve, result = _timed(Client(url).solve, replace(problem, matrix=stored))
+            upload, stored = timed(Client(url).upload, problem.matrix)
+            solve, result = timed(Client(url).solve, replace(problem, matrix=stored))
             [runner] = [
                 child for child in server.children(recursive=True) if "proxserve_worker.runner" in child.cmdline()
             ]

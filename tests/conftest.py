@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")  # many processes share the cores here, so none may spin
 for _name in [name for name in os.environ if name.startswith("PROXSERVE_")]:
@@ -12,6 +13,10 @@ from proxserve import Client  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--doses", type=Path, help="the folder that benchmarks/doses.py wrote, for the clinical tests")
 
 
 @pytest.fixture
