@@ -5,8 +5,8 @@ too much (Rockafellar and Uryasev). So that problem is only a guide. The worst m
 second guide asks the same of the rest with a shorter tail, and then s are let go and every other gets the plain bound
 u. The choice is made again from each answer, for as long as that gains anything (Fu, Ungun, Xing and Boyd).
 
-Tail means may be impossible where the quantiles are not, so a guide may break them at a price. If its choice proves
-impossible, further guides pay more.
+Tail means may be impossible where the quantiles are not, so a guide may break them at a price. A low price mostly gives
+the best choice. Where it may not have, the search is made again at higher ones.
 """
 
 from collections.abc import Sequence
@@ -29,8 +29,10 @@ RELEASES = (0.0, 0.5)  # the share of the spared members that each guide lets go
 LATER_RELEASES = (0.6, 1.0)  # where the first choice is impossible
 GUIDING_TOLERANCE = 0.2  # only the order of the members is used
 PRICE = 0.002  # of breaking a tail mean by its own size, as a share of a poor plan's objective
-DEARER = 100.0  # times that price, in each search for a choice that is possible
+DEARER = 100.0  # times that price, in each further search
 SEARCHES = 3
+CHEAP_ENTRIES = 1_000_000  # on a smaller matrix every search is made, and the best answer kept
+WELL_GUIDED = 0.25  # of its size: on a larger one a search is the last, unless its guide missed a bound by more
 NEARLY_MET = 0.02  # of its size: a start that misses no bound by more gives the choice at once
 BOLDNESS = 0.2  # with more, a new choice is worse as often as better
 MOST_CHOICES = 8
@@ -109,6 +111,7 @@ class QuantileSearch:
         nearly_met = point is not None and self._worst_miss(point.t) <= NEARLY_MET
         if point and nearly_met and (outcome := self._improve(point)).status != "infeasible":
             return outcome
+        best = None
         price = PRICE * self._poor_objective()
         releases: Sequence[float] = RELEASES
         for _ in range(SEARCHES):
@@ -116,15 +119,21 @@ class QuantileSearch:
             if guide.status == "unbounded":  # faster than the price, or truly: the tail means themselves tell which
                 guide = self._guide(None, (0.0,), np.inf)
                 if guide.status == "infeasible":
-                    return self._not_found(guide)
+                    break
             if guide.status != "solved":
-                return guide
+                return best or guide
             point = guide.point
-            if (outcome := self._improve(point)).status != "infeasible":
-                return outcome
-            releases = LATER_RELEASES
+            outcome = self._improve(point)
+            if outcome.status == "feasible":
+                best = outcome if best is None or outcome.residuals.objective < best.residuals.objective else best
+                if self._model.A.entries > CHEAP_ENTRIES and self._worst_miss(point.t) <= WELL_GUIDED:
+                    break
+            elif outcome.status == "infeasible":
+                releases = LATER_RELEASES
+            else:
+                return best or outcome
             price *= DEARER
-        return self._not_found(guide)
+        return best or self._not_found(guide)
 
     def _worst_miss(self, t: Floats) -> float:
         return max((float((limit.excess(t) / limit.sizes(t)).max()) for limit in self._limits), default=0.0)
