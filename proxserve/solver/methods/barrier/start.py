@@ -20,7 +20,7 @@ from proxserve.solver.methods.barrier.tails import TailPart
 from proxserve.solver.problem.model import Block, Model, Point
 
 WHOLE_ENTRIES = 1_000_000  # of a smaller matrix, every row is in the working set
-MARGIN = 0.02  # of a row's size: a hinge so near its level is in the working set
+MARGIN = 0.03  # of a row's size: a hinge so near its level is in the working set
 ON_ITS_LEVEL = 0.02  # of its size: a bound so near keeps its force from a warm start
 FIRST_GAP = 0.1  # of the work that the unbalanced forces could do. With less, the first steps are very short.
 SMALLEST_GAP = 1e-8  # of the work of all forces
