@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag
 
 from proxserve.protocol.fields import Bound, Hash, Indices, Name, Parameter, Sizes, StatisticName, Strict, Vector
 from proxserve.solver.functions.scalar import CODES
@@ -56,6 +56,12 @@ def unwrapped(source: Any) -> Any:
     return {"stack": [unwrapped(part) for part in source.stack]} if isinstance(source, Stack) else source
 
 
+def _without_defaults(schema: dict[str, Any]) -> None:
+    """A field that a change leaves out keeps its value. A generated client would send any default, and so reset it."""
+    for field in schema["properties"].values():
+        field.pop("default", None)
+
+
 class _TermFields(Strict):
     a: Parameter = 1.0
     b: Parameter = 0.0
@@ -79,6 +85,8 @@ class Term(_TermFields):
 
 class TermChange(_TermFields):
     """Replaces only the fields that it gives."""
+
+    model_config = ConfigDict(json_schema_extra=_without_defaults)
 
     name: Name
     h: str = "zero"
@@ -108,6 +116,12 @@ class SolveSettings(Strict):
     precision: Precision = "auto"
     preconditioner: Preconditioner = "jacobi"
     newton: bool = Field(default=True, description="Whether `auto` may take Newton steps.")
+
+
+class SettingsChange(SolveSettings):
+    """Replaces only the settings that it gives."""
+
+    model_config = ConfigDict(json_schema_extra=_without_defaults)
 
 
 class WarmStart(Strict):
@@ -164,12 +178,14 @@ ProblemRequest = Annotated[
 
 
 class Changes(Strict):
+    model_config = ConfigDict(json_schema_extra=_without_defaults)
+
     f: Annotated[list[TermChange], _listed(TermChange)] = Field(default=[])
     g: Annotated[list[TermChange], _listed(TermChange)] = Field(default=[])
     b: Vector | None = None
     c: Vector | None = None
     offset: float | None = None
-    settings: SolveSettings = SolveSettings()
+    settings: SettingsChange = SettingsChange()
 
 
 class Sweep(Strict):

@@ -214,7 +214,7 @@ def test_a_certificate_has_no_objective_and_a_message(service):
         ({"g": {"h": "abs", "weight": 1}}, "g[0].weight is not a known field"),
         ({"g": {"h": "abs", "c": "2"}}, "g[0].c must be a number"),
         ({"g": {"h": "abs", "indices": [2]}}, "g[0].indices[0] is 2"),
-        ({"g": [{"h": "abs"}, {"h": "abs", "indices": [1]}]}, "g[0] and g[1] both cover column 1"),
+        ({"g": [{"h": "abs"}, {"h": "square", "of": "min"}]}, "g[1].h breaks convexity"),
         ({"g": {"h": "abs", "lower": 2, "upper": [3, 1]}}, "g[0].lower[1] is 2"),
         ({"g": {"h": "ind_ge0", "upper": -1}}, "no point in common"),
         ({"g": {"h": "neg_log", "a": 0}}, "g[0].b is 0"),
@@ -273,3 +273,11 @@ def test_the_spec_is_current_and_its_examples_work(service, http):
     jobs.append(service.submit(examples.CHANGES["weight"]["value"], f"/jobs/{jobs[0]['id']}/resolve", 30))
     jobs += service.submit(examples.SWEEPS["path"]["value"], f"/jobs/{jobs[0]['id']}/sweep", 30)["jobs"]
     assert {job["result"]["status"] for job in jobs} == {"solved"}
+
+
+def test_the_spec_gives_a_change_no_defaults_for_a_generated_client_to_send(http):
+    schemas = http.get("/openapi.json").json()["components"]["schemas"]
+    assert schemas["Changes"]["properties"]["settings"]["$ref"].endswith("/SettingsChange")
+    for name in ("Changes", "TermChange", "SettingsChange"):
+        assert not [key for key, field in schemas[name]["properties"].items() if "default" in field]
+    assert schemas["Term"]["properties"]["c"]["default"] == 1
