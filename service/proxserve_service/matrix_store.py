@@ -79,6 +79,7 @@ class MatrixStore:
 
     async def _publish(self, info: dict[str, Any], path: Path) -> None:
         """The blob's name is reserved first, so that a crash between the two steps leaves no file for good."""
+        await self._state.check_storage()  # or the new copy would replace a good one
         await self._call("reserve", blob=(blob := new_name("matrices")))
         await asyncio.to_thread(self._state.blobs.take_file, blob, path)
         await self._call(

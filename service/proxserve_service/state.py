@@ -12,6 +12,7 @@ from proxserve.logs import log
 from proxserve.store.blobs import open_blobs
 from proxserve.store.codec import FORMAT_VERSION, check_version
 from proxserve.store.connection import AsyncConnection
+from proxserve.store.marker import check_marker, write_marker
 from proxserve_service.config import ServiceConfig
 from proxserve_service.ingest import Ingester
 from proxserve_service.notifier import Notifier
@@ -26,14 +27,25 @@ class State:
         self.config, self.queue = config, AsyncConnection(config.redis_url)
         self.blobs = open_blobs(config.blob_url, config.data)
         self.notifier, self.ingester, self.recent = Notifier(self.queue), Ingester(), RecentJobs()
+        self._marker: bytes | None = None  # the last that was found here
 
     async def check_format(self) -> None:
         check_version(int(await self.queue.call("open", version=FORMAT_VERSION)), "the queue's data")
+
+    async def check_storage(self) -> None:
+        """Raises unless the blobs here are the queue's own. The first front end to ask makes them so."""
+        marker = await self.queue.call("marker")
+        if marker is None:
+            marker = await self.queue.call("marker", offer=await asyncio.to_thread(write_marker, self.blobs))
+        if marker != self._marker:
+            await asyncio.to_thread(check_marker, self.blobs, marker.decode())
+            self._marker = marker
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         with suppress(Unavailable):  # /readyz says so until Redis is there
             await self.check_format()
+            await self.check_storage()
         tasks = [asyncio.create_task(work) for work in (self.notifier.listen(), self._do_chores())]
         try:
             yield
@@ -49,6 +61,7 @@ class State:
             try:
                 for job in await self.queue.call("reap"):
                     log("job lost its worker", logging.WARNING, job=job.decode())
+                await self.check_storage()
                 trash = await self.queue.call("tidy", job_ttl=limits.job_ttl, matrix_ttl=limits.matrix_ttl)
                 await asyncio.to_thread(self._delete, names := [name.decode() for name in trash])
                 if names:

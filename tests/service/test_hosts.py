@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from cluster import LASSO, LASSO_X, slow_problem, until
+from cluster import LASSO, LASSO_X, PROXSERVE, slow_problem, until
 from proxserve import Client, builders
 
 needs_redis = pytest.mark.skipif(not shutil.which("redis-server"), reason="Debian's redis-server is not installed")
@@ -39,3 +39,22 @@ def test_affinity_stealing_and_moving(cluster, server, tls):
     assert other.x(one.submit(LASSO, wait=30)) == pytest.approx(LASSO_X, abs=1e-4)
     assert not any("sesame-4711" in log.read_text() for log in cluster.folder.glob("*.log"))
     assert not [path for path in cluster.folder.glob("host-*/**/*") if path.is_file()]
+
+
+def test_a_process_with_the_wrong_storage_leaves_and_loses_nothing(cluster):
+    cluster.queue()
+    elsewhere = {"PROXSERVE_BLOB_URL": str(cluster.folder / "elsewhere")}
+    front = cluster.api()
+    job = front.submit(LASSO)
+    wrong_front = [*PROXSERVE, "api", "--port", 0, "--data", cluster.folder / "other"]
+    for part in (cluster.worker(environment=elsewhere), cluster.run(wrong_front, environment=elsewhere)):
+        assert part.process.wait(60) != 0 and "not the one that the queue's data is in" in part.log.read_text()
+    assert front.job(job)["attempts"] == 0
+
+    worker = cluster.worker()
+    assert front.x(front.ended(job)) == pytest.approx(LASSO_X, abs=1e-4)
+    stored = Client(front.url).upload(2 * np.eye(2)).hash
+    (cluster.folder / "blobs").rename(cluster.folder / "unmounted")
+    job = front.submit(LASSO | {"matrix": {"hash": stored}})
+    assert worker.process.wait(60) != 0
+    assert front.job(job)["status"] == "queued" and front.http.get(f"/matrices/{stored}").is_success

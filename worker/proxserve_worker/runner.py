@@ -6,6 +6,7 @@ import logging
 import signal
 import sys
 import time
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from proxserve.solver.termination.budget import Monitor
 from proxserve.store import codec
 from proxserve.store.blobs import new_name, open_blobs
 from proxserve.store.connection import INLINE_BYTES, Connection
+from proxserve.store.marker import WrongStorage, check_marker
 from proxserve.store.solutions import pack_solution, result_fields
 from proxserve_worker.cache import SolverCache
 from proxserve_worker.config import WorkerConfig
@@ -79,9 +81,24 @@ class Runner:
         unchanged, self._reported = cache == self._reported, cache
         return fields if unchanged else fields | cache
 
+    def check_storage_early(self) -> None:
+        """So that a worker with the wrong storage never counts as ready, if the queue can already tell."""
+        with suppress(Unavailable):
+            if marker := self._queue.call("marker"):
+                check_marker(self._blobs, marker.decode())
+
+    def _await_storage(self) -> None:
+        """No job is claimed until a front end has named the marker, and it has been seen here."""
+        while not self._stop_at:
+            with suppress(Unavailable):
+                if marker := self._call("marker"):
+                    return check_marker(self._blobs, marker.decode())
+            time.sleep(0.1)
+
     def run(self) -> None:
         check = int(self._call("open", version=codec.FORMAT_VERSION))
         codec.check_version(check, "the queue's data")
+        self._await_storage()
         reply = None
         while reply or not self._stop_at:
             reply = reply or self._call("claim", **self._standing())
@@ -115,6 +132,9 @@ class Runner:
         except Abandoned:
             self._call("hand_back", **mine)
             log("job abandoned", job=job, worker=self._name)
+        except WrongStorage:
+            self._call("hand_back", **mine)
+            raise
         except ProxserveError as error:
             self._call("fail", error=str(error), **mine)
             log("job failed", logging.WARNING, job=job, worker=self._name, detail=str(error))
@@ -201,6 +221,7 @@ def main() -> int:
         if config.device == "auto":
             log("device chosen", worker=name, device=backend.name, because=find_devices()[1])
         runner = Runner(name, config, backend)
+        runner.check_storage_early()
         log("loading kernels; the first start on a machine compiles them", worker=name)
         get_ready(backend)
         gc.freeze()  # numba's objects are many, and stay for good

@@ -13,6 +13,7 @@ from proxserve.solver.arrays import Matrix
 from proxserve.solver.backends.interface import Backend
 from proxserve.solver.termination.budget import Monitor
 from proxserve.store.blobs import Blobs
+from proxserve.store.marker import check_marker
 from proxserve.store.matrix_file import DamagedMatrix, open_matrix, stored_bytes
 from proxserve.store.matrix_key import MatrixKey
 from proxserve_worker.cache import Entry, SolverCache
@@ -62,5 +63,7 @@ class Solving:
             with self._blobs.local_file(blob) as path:
                 return open_matrix(path, info)
         except DamagedMatrix:
-            self._call("matrix_damaged", name=name, blob=blob)
+            if marker := self._call("marker"):
+                check_marker(self._blobs, marker.decode())  # the storage itself may have gone, as a lost mount has
+                self._call("matrix_damaged", name=name, blob=blob)
             raise

@@ -30,3 +30,8 @@ function ops.open()
   if tonumber(call('GET', 'ps:format') or 0) < a.version then call('SET', 'ps:format', a.version) end
   return call('GET', 'ps:format')
 end
+
+-- The name of the storage's marker. The first that a front end offers is kept.
+function ops.marker()
+  return call('GET', 'ps:marker') or (a.offer and call('SET', 'ps:marker', a.offer) and a.offer)
+end

@@ -45,6 +45,7 @@ async def ready(request: Request) -> Response:
     try:
         async with asyncio.timeout(READY_SECONDS):
             await state.check_format()
+            await state.check_storage()
             if not await _workers(request):
                 raise Unavailable("no worker is ready; on its first start a worker compiles its kernels")
             await asyncio.to_thread(check_blobs, state.blobs)
