@@ -38,6 +38,21 @@ def test_a_plan_with_dose_limits_gets_the_smoothing_newton_method(case, caplog):
     assert caplog.messages == ["smoothing_newton runs, because there are very many kinked rows for each column"]
 
 
+@pytest.mark.parametrize("options", [{"rho": 2.0}, {"alpha": 1.5}, {"precision": "float32"}, {"projector": "indirect"}])
+def test_a_setting_that_tunes_admm_leaves_the_faster_method_on(case, options):
+    result = case.plan(limits=True, body=2).solve(**options)
+    assert (result.status, result.method) == ("solved", "smoothing_newton")
+
+
+def test_a_plan_of_one_sided_squares_gets_the_barrier_method(case):
+    target = case.structures["target"]
+    f = [Term("square", b=50, range=(target.start, target.stop)), Term("square_pos0", b=25, c=0.05)]
+    problem = GraphProblem(f, Term("ind_ge0"))
+    fast, other = (solve(case.dose, problem, Settings(newton=newton)) for newton in (True, False))
+    assert (fast.status, fast.method, other.status, other.method) == ("solved", "barrier", "solved", "admm")
+    assert fast.objective == pytest.approx(other.objective, rel=1e-3)
+
+
 def test_without_newton_steps_it_gets_a_working_set(case):
     result = case.plan(limits=True, body=2).solve(newton=False)
     assert (result.status, result.method) == ("solved", "admm") and len(result.rows) < len(case.dose) / 2
