@@ -1,20 +1,15 @@
 """Independent truth for terms with `of`: their values in plain NumPy, and optima from Clarabel."""
 
-import warnings
 from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from truth import BASES, INF
+from truth import BASES, INF, by_clarabel, covered, in_cvxpy, parameters
 
 CONVEX = ["max", "norm", {"top": 0.3}, {"power_mean": 1}, {"power_mean": 1.5}, {"power_mean": 8}]
 CONCAVE = ["min", {"bottom": 0.25}, {"power_mean": -2}]
-
-
-def _covered(term, vector):
-    return vector[term["indices"]] if "indices" in term else vector[slice(*term.get("range", [None]))]
 
 
 def _groups(term, t):
@@ -39,7 +34,7 @@ def statistic(name, p, t):
 
 
 def _values(term, vector):
-    t = _covered(term, vector)
+    t = covered(term, vector)
     return np.array([statistic(*_name(term), group) for group in _groups(term, t)]) if "of" in term else t
 
 
@@ -52,7 +47,7 @@ def quantiles_hold(terms, vector):
     holds = True
     for term in filter(_is_quantile, terms):
         q = term["of"]["quantile"]
-        groups = _groups(term, _covered(term, vector))
+        groups = _groups(term, covered(term, vector))
         bounds = (
             np.broadcast_to(term.get(side, none), len(groups)) for side, none in (("lower", -INF), ("upper", INF))
         )
@@ -69,13 +64,13 @@ def outcome(A, f, g, x):
             if _is_quantile(term):
                 continue
             t = _values(term, vector)
-            a, b, c, d, e = (term.get(key, default) for key, default in zip("abcde", (1, 0, 1, 0, 0), strict=True))
+            a, b, c, d, e = parameters(term)
             domain, value, _ = BASES[term["h"]]
             moved = np.clip(t, term.get("lower", -INF), term.get("upper", INF))
             inner = np.clip(a * moved - b, *domain)
             moved = np.where(inner == a * moved - b, moved, (inner + b) / a)
             total += np.sum(c * value(inner) + d * moved + e * moved**2 / 2)
-            size = abs(moved) + (0 if "of" in term else _covered(term, sizes))
+            size = abs(moved) + (0 if "of" in term else covered(term, sizes))
             miss = max(miss, np.max(abs(moved - t) / np.where(size > 0, size, sizes.max() or 1)))
     return total, miss
 
@@ -98,7 +93,7 @@ def optimum(A, f, g):
     rules = [y == A.astype(float) @ x]
     for terms, vector in ((f, y), (g, x)):
         for term in terms:
-            t = _covered(term, vector)
+            t = covered(term, vector)
             if "of" in term:
                 exact = cp.hstack([_expression(*_name(term), group) for group in _groups(term, t)])
                 t = cp.Variable(exact.size)
@@ -109,22 +104,10 @@ def optimum(A, f, g):
                     if exact.is_convex() and _rises(term)
                     else t <= exact
                 )
-            a, b, c, d, e = (term.get(key, default) for key, default in zip("abcde", (1, 0, 1, 0, 0), strict=True))
-            (low, high), _, atom = BASES[term["h"]]
-            inner = cp.multiply(a, t) - b
-            objective += cp.sum(cp.multiply(d, t)) + (cp.sum(cp.multiply(e / 2, cp.square(t))) if np.any(e) else 0)
-            objective += cp.sum(cp.multiply(c, atom(inner))) if atom else 0
-            rules += [] if atom else [inner >= low] * (low > -INF) + [inner <= high] * (high < INF)
-            rules += [t >= term["lower"]] if "lower" in term else []
-            rules += [t <= term["upper"]] if "upper" in term else []
-    problem = cp.Problem(cp.Minimize(objective), rules)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            problem.solve(solver=cp.CLARABEL)
-    except cp.SolverError:
-        return "failed", None
-    return problem.status, problem.value
+            own_cost, own_rules = in_cvxpy(term, t)
+            objective += own_cost
+            rules += own_rules
+    return by_clarabel(objective, rules)
 
 
 def _rises(term):

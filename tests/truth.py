@@ -31,18 +31,21 @@ BASES = {
 }
 
 
-def _parts(term, vector):
-    t = vector[term["indices"]] if "indices" in term else vector[slice(*term.get("range", [None]))]
-    return t, *(
-        np.asarray(term.get(key, default), float) for key, default in zip("abcde", (1, 0, 1, 0, 0), strict=True)
-    )
+def covered(term, vector):
+    return vector[term["indices"]] if "indices" in term else vector[slice(*term.get("range", [None]))]
+
+
+def parameters(term):
+    """a to e."""
+    return (np.asarray(term.get(key, default), float) for key, default in zip("abcde", (1, 0, 1, 0, 0), strict=True))
 
 
 def cost(terms, vector):
     """The cost with the vector moved into the domain, and how far that is."""
     total = squares = 0.0
     for term in terms or ():
-        t, a, b, c, d, e = _parts(term, vector)
+        t = covered(term, vector)
+        a, b, c, d, e = parameters(term)
         domain, value, _ = BASES[term["h"]]
         moved = np.clip(t, term.get("lower"), term.get("upper"))
         inner = np.clip(a * moved - b, *domain)
@@ -61,32 +64,45 @@ def errors(A, f, g, x, optimum, offset=0.0):
     )
 
 
-def optimum(A, f, g, offset=0.0):
-    """None where Clarabel is not sure."""
-    x, y = cp.Variable(A.shape[1]), cp.Variable(A.shape[0])
-    objective, constraints = offset, [y == A.astype(float) @ x]
-    for terms, vector in ((f, y), (g, x)):
-        for term in terms or ():
-            t, a, b, c, d, e = _parts(term, vector)
-            (low, high), _, atom = BASES[term["h"]]
-            inner = cp.multiply(a, t) - b
-            objective += cp.sum(cp.multiply(d, t)) + (cp.sum(cp.multiply(e / 2, cp.square(t))) if e.any() else 0)
-            if atom:
-                objective += cp.sum(cp.multiply(c, atom(inner)))
-            else:
-                constraints += (
-                    [inner == 0] if low == high else [inner >= low] * (low == 0) + [inner <= high] * (high < INF)
-                )
-            constraints += [t >= term["lower"]] if term.get("lower") is not None else []
-            constraints += [t <= term["upper"]] if term.get("upper") is not None else []
+def in_cvxpy(term, t):
+    """The term's cost at the expression t, and its constraints."""
+    a, b, c, d, e = parameters(term)
+    (low, high), _, atom = BASES[term["h"]]
+    inner = cp.multiply(a, t) - b
+    objective = cp.sum(cp.multiply(d, t)) + (cp.sum(cp.multiply(e / 2, cp.square(t))) if e.any() else 0)
+    constraints = []
+    if atom:
+        objective += cp.sum(cp.multiply(c, atom(inner)))
+    else:
+        constraints += [inner == 0] if low == high else [inner >= low] * (low == 0) + [inner <= high] * (high < INF)
+    constraints += [t >= term["lower"]] if term.get("lower") is not None else []
+    constraints += [t <= term["upper"]] if term.get("upper") is not None else []
+    return objective, constraints
+
+
+def by_clarabel(objective, constraints):
+    """Its status and value."""
     problem = cp.Problem(cp.Minimize(objective), constraints)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             problem.solve(solver=cp.CLARABEL)
     except cp.SolverError:
-        return None
-    return problem.value if problem.status == cp.OPTIMAL else None
+        return "failed", None
+    return problem.status, problem.value
+
+
+def optimum(A, f, g, offset=0.0):
+    """None where Clarabel is not sure."""
+    x, y = cp.Variable(A.shape[1]), cp.Variable(A.shape[0])
+    objective, constraints = offset, [y == A.astype(float) @ x]
+    for terms, vector in ((f, y), (g, x)):
+        for term in terms or ():
+            own_cost, own_constraints = in_cvxpy(term, covered(term, vector))
+            objective += own_cost
+            constraints += own_constraints
+    status, value = by_clarabel(objective, constraints)
+    return value if status == cp.OPTIMAL else None
 
 
 def planted(seed, spread=0.0, sides=(2, 70), tall=False):
