@@ -99,7 +99,7 @@ class Solver:
             began_cached = self._cache.began_cached
             point = _reported_point(model, outcome)
             vectors = _graph_vectors(lifting, point, self.shape) if lifting else _cone_vectors(problem, point, outcome)
-        assert outcome.status != "stalled"
+        assert outcome.status != "stalled", "the last method runs to a limit"
         rows = outcome.origin.rows
         residuals = outcome.residuals
         elapsed = time.perf_counter() - tracker.began

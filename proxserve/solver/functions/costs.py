@@ -76,6 +76,9 @@ class Costs:
         """A view of a run of the coordinates."""
         return Costs(self._table[part])
 
+    def copy(self) -> "Costs":
+        return Costs(self._table.copy())
+
     def take(self, coordinates: Ints) -> "Costs":
         """A copy of these coordinates."""
         return Costs(self._table.take(coordinates, axis=0))
@@ -182,7 +185,7 @@ class Costs:
     @property
     def idle(self) -> Mask:
         """Where there is neither cost nor bound."""
-        return self.affine & (self._table[:, LEFT] + self.linear_weight == 0)
+        return self.affine & self.costless
 
     def pieces(self) -> tuple[Floats, Hinges, Ints, "Costs"]:
         """The costs without their bounds, as a sum: slopes, hinges, and at some coordinates smooth costs."""

@@ -134,7 +134,7 @@ class Orthogonalization:
         self._whole = whole
         self._basis = basis
         self._natural = natural
-        self.model = replace(whole, A=basis.matrix, costs=whole.costs.take(np.arange(len(whole.costs))))
+        self.model = replace(whole, A=basis.matrix, costs=whole.costs.copy())
         slopes = (np.where(unconstrained_columns(whole), whole.g.slope_range()[0], 0))[basis.columns]
         moved = slopes @ basis.T
         moved[abs(moved) <= 1e-14 * (abs(slopes) @ abs(basis.T))] = 0  # costs that cancel but for rounding

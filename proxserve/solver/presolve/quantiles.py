@@ -67,6 +67,10 @@ class Limit:
                 limits.append(Limit(label, part.members, part.groups, sign, sign * bound[binding], spared[binding]))
         return limits
 
+    def bounds(self, level: Floats) -> tuple[Floats | float, Floats | float]:
+        """The lower and upper bound that keep `sign` t at most `level`."""
+        return (-np.inf, level) if self.sign > 0 else (-level, np.inf)
+
     def excess(self, t: Floats) -> Floats:
         """By how much each group's quantile is past its bound."""
         return self.groups.ranked(self.sign * t[self.members], self.spared) - self.level
@@ -210,11 +214,10 @@ class QuantileSearch:
         settings = self._settings
         margin = MARGIN
         for _ in range(TIGHTENINGS):
-            costs = Costs.joined([self._model.costs])
+            costs = self._model.costs.copy()
             for limit, chosen in zip(self._limits, kept, strict=True):
                 level = (limit.level - margin * limit.sizes(point.t))[limit.groups.owner][chosen]
-                bounds = (-np.inf, level) if limit.sign > 0 else (-level, np.inf)
-                costs.add_plain(limit.members[chosen], 0.0, 0.0, *bounds)
+                costs.add_plain(limit.members[chosen], 0.0, 0.0, *limit.bounds(level))
             outcome = self._solve(replace(self._model, costs=costs), settings, Start(point), self._budget)
             if outcome.status != "solved":
                 return outcome
@@ -238,8 +241,7 @@ def _tail_mean(limit: Limit, t: Floats, share: float, price: float) -> tuple[Blo
             slice(None), "max_pos0", limit.sign, limit.level, price / limit.sizes(t), 0.0, 0.0, -np.inf, np.inf
         )
     else:
-        bounds = (-np.inf, limit.level) if limit.sign > 0 else (-limit.level, np.inf)
-        costs.assign(slice(None), "zero", 1.0, 0.0, 0.0, 0.0, 0.0, *bounds)
+        costs.assign(slice(None), "zero", 1.0, 0.0, 0.0, 0.0, 0.0, *limit.bounds(limit.level))
     statistic = Statistic("top" if limit.sign > 0 else "bottom", tail)
     return Block(statistic, limit.members[kept], Groups(sizes), costs), kept
 

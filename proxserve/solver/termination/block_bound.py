@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.functions.costs import Costs
 from proxserve.solver.problem.model import Block, Model, Point
 from proxserve.solver.termination.dual_bound import ROUNDING, lower_bound
 from proxserve.solver.termination.repair import LEAST_FORCE, Hints
@@ -85,7 +84,7 @@ def repaired_bound(model: Model, natural: Floats, point: Point, objective: float
         constant -= conjugates + ROUNDING * sizes
     if not math.isfinite(constant):
         return -math.inf
-    tangent = Model(model.A, Costs.joined([model.costs]), constant)
+    tangent = Model(model.A, model.costs.copy(), constant)
     tangent.costs.add_linear(slopes)
     dual = np.clip(point.dual + slopes, *tangent.costs.slope_range())
     pull = model.A.transposed_dot_of_few(dual[n:])

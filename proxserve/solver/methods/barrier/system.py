@@ -43,7 +43,7 @@ class NewtonSystem:
         # Each direction has unit length under the system's matrix, and is conjugate to the others.
         self._directions, self._products = np.empty((2, MOST_DIRECTIONS, len(own)))
         self._images = np.empty((MOST_DIRECTIONS, len(rows)))
-        self.count = 0
+        self._count = 0
 
     def imbalance(self, pull: Floats) -> Floats:
         """What a pull on v comes to, on the unknowns."""
@@ -53,9 +53,9 @@ class NewtonSystem:
 
     def solve(self, imbalance: Floats, allowed: float = 0.0, share: float = 0.0) -> Floats:
         """The dv that cancels an `imbalance`, until the energy of what is left is `allowed` or this `share` of it."""
-        if self.count > MOST_DIRECTIONS - MOST_IN_A_SOLVE:
-            self.count = 0
-        known = slice(self.count)
+        if self._count > MOST_DIRECTIONS - MOST_IN_A_SOLVE:
+            self._count = 0
+        known = slice(self._count)
         amounts = np.zeros(MOST_DIRECTIONS)
         amounts[known] = -self._directions[known] @ imbalance
         residual = -imbalance - amounts[known] @ self._products[known]
@@ -70,9 +70,9 @@ class NewtonSystem:
                 eased = self._precondition(residual)
             if not self._extend(eased):
                 break
-            amounts[self.count - 1] = self._directions[self.count - 1] @ residual
-            residual -= amounts[self.count - 1] * self._products[self.count - 1]
-        known = slice(self.count)
+            amounts[self._count - 1] = self._directions[self._count - 1] @ residual
+            residual -= amounts[self._count - 1] * self._products[self._count - 1]
+        known = slice(self._count)
         dv = np.zeros(self._length)
         dv[self._own] = amounts[known] @ self._directions[known]
         dv[self._rows] = amounts[known] @ self._images[known]
@@ -80,7 +80,7 @@ class NewtonSystem:
 
     def _extend(self, direction: Floats) -> bool:
         """Add a direction. Returns whether there was a new one, beyond rounding."""
-        known = slice(self.count)
+        known = slice(self._count)
         overlap = self._products[known] @ direction
         direction -= overlap @ self._directions[known]
         product, image = self._squares.times(direction)
@@ -88,6 +88,6 @@ class NewtonSystem:
         if not 1e-20 * (overlap @ overlap) < energy < np.inf:
             return False
         for store, vector in ((self._directions, direction), (self._products, product), (self._images, image)):
-            store[self.count] = vector / np.sqrt(energy)
-        self.count += 1
+            store[self._count] = vector / np.sqrt(energy)
+        self._count += 1
         return True
