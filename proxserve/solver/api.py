@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linalg.convexity import convex_quadratic
 from proxserve.solver.presolve.cache import SetupCache
 from proxserve.solver.presolve.lifting import Lifting
+from proxserve.solver.presolve.sparing import solve_sparing, spares_any
 from proxserve.solver.problem.forms import ConeProblem, Problem
 from proxserve.solver.problem.model import Model, Point, cone_model
 from proxserve.solver.problem.result import Result, WarmStart
@@ -79,26 +81,40 @@ class Solver:
         self._backend.activate()
         with blas_threads(1), np.errstate(all="ignore"):
             self._cache.begin(tracker)
-            lifting = None
-            if isinstance(problem, ConeProblem):
-                model = cone_model(self._A, self._P, problem)
-                start = start_from(model, warm)
-            elif self._P is not None:
-                raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
-            else:
-                lifting = Lifting(self._A, problem, self._cache)
-                model = lifting.model
-                start = lifting.start(warm)
-                if clash := lifting.clash():
-                    return self._clashing(clash)
-            fixed_step = settings.method == "classic" and model.cones is not None  # PDOS takes it from b and c
-            start = replace(start, rho=settings.rho or (None if fixed_step else start.rho))
-            budget = Budget(tracker, settings.max_iter)
-            quantiles = lifting.quantiles if lifting else None
-            outcome = Strategy(self._cache).solve(model, settings, start, budget, quantiles)
-            began_cached = self._cache.began_cached
-            point = _reported_point(model, outcome)
-            vectors = _graph_vectors(lifting, point, self.shape) if lifting else _cone_vectors(problem, point, outcome)
+            solve = partial(self._solve, settings=settings, tracker=tracker)
+            if isinstance(problem, ConeProblem) or not spares_any(problem):
+                return solve(problem, warm)
+            result = solve_sparing(problem, warm, solve, self.product)
+        return replace(result, warm_started=warm is not None)
+
+    def product(self, result: Result) -> Floats:
+        """A x of one of this solver's results. Its y is only near that, and if it is unsolved may be far off."""
+        if result.Ax is None:
+            with blas_threads(1):
+                result.Ax = self._A.dot(result.x)
+        return result.Ax
+
+    def _solve(self, problem: Problem, warm: WarmStart | None, settings: Settings, tracker: Tracker) -> Result:
+        lifting = None
+        if isinstance(problem, ConeProblem):
+            model = cone_model(self._A, self._P, problem)
+            start = start_from(model, warm)
+        elif self._P is not None:
+            raise InvalidInput("P belongs to cone form; in graph form give g a quadratic term")
+        else:
+            lifting = Lifting(self._A, problem, self._cache)
+            model = lifting.model
+            start = lifting.start(warm)
+            if clash := lifting.clash():
+                return self._clashing(clash)
+        fixed_step = settings.method == "classic" and model.cones is not None  # PDOS takes it from b and c
+        start = replace(start, rho=settings.rho or (None if fixed_step else start.rho))
+        budget = Budget(tracker, settings.max_iter)
+        quantiles = lifting.quantiles if lifting else None
+        outcome = Strategy(self._cache).solve(model, settings, start, budget, quantiles)
+        began_cached = self._cache.began_cached
+        point = _reported_point(model, outcome)
+        vectors = _graph_vectors(lifting, point, self.shape) if lifting else _cone_vectors(problem, point, outcome)
         assert outcome.status != "stalled", "the last method runs to a limit"
         rows = outcome.origin.rows
         residuals = outcome.residuals
@@ -127,6 +143,7 @@ class Solver:
             conflict=_conflict(lifting, point, outcome) if outcome.status == "infeasible" else None,
             advice=outcome.advice,
             shares=lifting.shares(point) if lifting else None,
+            Ax=outcome.Ax[: self.shape[0]] if outcome.Ax is not None and outcome.status == "solved" else None,
         )
 
     def _clashing(self, labels: list[str]) -> Result:

@@ -1,10 +1,10 @@
 """Array types, and the checks that turn what a user gives into them."""
 
+import sys
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from proxserve.solver.errors import InvalidInput
@@ -17,6 +17,11 @@ Matrix: TypeAlias = Any  # a C-ordered float32 or float64 ndarray, or a canonica
 
 LARGEST = 1e150  # squares of larger numbers overflow
 _FINITE = f"must be finite, and at most {LARGEST:g} in size"
+
+
+def is_sparse(value: Any) -> bool:
+    """Without importing SciPy, which a client need not have."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
 def add_by_index(index: Any, values: Floats, size: int = 0) -> Floats:
@@ -104,7 +109,7 @@ def unusable_entry(field: str, row: int, column: int, value: float) -> InvalidIn
 
 def canonical_matrix(value: Any, field: str = "matrix") -> Matrix:
     """`value` as a Matrix, sharing memory with it where it already is one."""
-    if sp.issparse(value):
+    if is_sparse(value):
         return _canonical_sparse(value, field)
     try:
         dense = np.asarray(value)
@@ -119,6 +124,8 @@ def canonical_matrix(value: Any, field: str = "matrix") -> Matrix:
 
 def _canonical_sparse(value: Any, field: str) -> Matrix:
     """Sorted columns, duplicates added, no stored zeros."""
+    import scipy.sparse as sp
+
     check_shape(value.shape, field)
     dtype = stored_type(value.dtype, field)
     if value.format in ("csr", "csc", "bsr"):

@@ -41,7 +41,24 @@ def pack_solution(result: Result) -> bytes:
         "rows": None if every else result.rows,
         "shares": result.shares,
     }
-    return codec.pack({"vectors": result.vectors, "resume": resume, "all_rows": every})
+    return codec.pack({"vectors": result.vectors, "resume": resume, "all_rows": every, "Ax": _difference(result)})
+
+
+def _difference(result: Result) -> dict[str, Any] | None:
+    """A x, where it is not y. In a plan that is a few rows in a hundred."""
+    if result.Ax is None:
+        return None
+    rows = np.flatnonzero(result.Ax != result.y)
+    return {"rows": rows, "values": result.Ax[rows]} if 2 * len(rows) < len(result.y) else {"values": result.Ax}
+
+
+def unpack_product(blob: bytes) -> tuple[Floats, Floats]:
+    """x and A x of a job in graph form. A job of format 1 kept only y, which stands in for it."""
+    data = codec.unpack(blob, "the job's solution", copy=False)
+    Ax = data["vectors"]["y"].copy()
+    if difference := data.get("Ax"):
+        Ax[difference.get("rows", slice(None))] = difference["values"]
+    return data["vectors"]["x"], Ax
 
 
 def unpack_vectors(blob: bytes) -> dict[str, Floats]:

@@ -28,6 +28,8 @@ class Solving:
             try:
                 entry = self._cache.get(key) or self._load(key)
                 result = entry.solver.solve(task.problem, task.settings, start, monitor, checked=True)
+                summarized = any(term.name for term in task.terms("f"))
+                result.Ax = entry.solver.product(result) if summarized else None
                 if result.factorization == "computed":
                     entry.setup_seconds += result.timings["setup"]
                 self._cache.trim()

@@ -98,7 +98,7 @@ class RowElimination:
         natural[:n] = reduced.natural[:n]
         natural[kept] = reduced.natural[n:]
 
-        outcome = replace(reduced, point=point, natural=natural)
+        outcome = replace(reduced, point=point, natural=natural, Ax=Ax)
         self._recheck(outcome, Ax, reduced, settings, budget)
         if reduced.status == "infeasible":
             outcome.ray = np.zeros(len(Ax))

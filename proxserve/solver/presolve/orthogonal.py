@@ -156,6 +156,7 @@ class Orthogonalization:
     def expand(self, reduced: Outcome, settings: Settings, budget: Budget) -> Outcome:
         """The lower bound carries over, since nu does. The rest is checked again on the user's own matrix."""
         whole = self._whole
+        reduced = replace(reduced, Ax=None)
         point = replace(reduced.point, t=self._x(reduced.point.t), dual=reduced.point.dual.copy())
         if whole.blocks:  # the residuals know nothing of statistics
             return self._with_blocks(reduced, point, settings)

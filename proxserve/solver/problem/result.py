@@ -102,6 +102,7 @@ class Result:
     note: str | None = None  # on how the data was read
     advice: str | None = None  # in place of the usual for its status
     shares: Floats | None = None  # for a re-solve: see `WarmStart`
+    Ax: Floats | None = None  # if the solve ended by computing it: see `Solver.product`
 
     @property
     def message(self) -> str | None:

@@ -1,7 +1,8 @@
 """What a user may ask of a solve."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -89,3 +90,9 @@ class Settings:
     def floor(self) -> float:
         """The size under which those tests turn absolute, at most 1."""
         return max(min(1.0, self.paper_abs_tol / self.rel_tol), 1e-12)
+
+
+def make_settings(given: Mapping[str, Any]) -> Settings:
+    if unknown := set(given) - {setting.name for setting in fields(Settings)}:
+        raise InvalidInput(f"settings.{min(unknown)} is not a known field")
+    return Settings(**given)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats, Ints, finite, numbers, require
+from proxserve.solver.arrays import Floats, Ints, finite, numbers, real_number, require
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.functions.scalar import BASES, CODES, base_value
 from proxserve.solver.functions.statistics import Groups, Statistic
 from proxserve.solver.problem.statistic_checks import check_groups, check_shape, parse_statistic
 
 NO_BOUND = 1e20
+ONE_SIDED = ("max_neg0", "max_pos0", "square_neg0", "square_pos0")
 MOST_COVERS = 64  # times the coordinates: how many the terms of one side may cover in all,
 ALWAYS_COVERED = 10_000_000  # or so many, if that is more
 _SPELLINGS = {prefix + name.replace("_", ""): name for name in CODES for prefix in ("", "k")}
@@ -24,6 +25,7 @@ class Term:
     """The cost c h(a t - b) + d t + e t^2 / 2, with lower <= t <= upper, of each coordinate t that it covers.
 
     With `of`, t is instead a statistic of each of the `groups` that those coordinates are cut into.
+    With `spare`, so many coordinates, those that would cost the most, are let off a one-sided h.
     """
 
     h: str
@@ -39,6 +41,7 @@ class Term:
     name: str | None = None
     of: str | Mapping[str, float] | None = None
     groups: Any = None
+    spare: int = 0
 
     def where(self, size: int) -> Any:
         """The covered coordinates, as a slice or an index array."""
@@ -130,9 +133,20 @@ def _check_term(term: Term | Mapping[str, Any], size: int, field: str, what: str
             raise InvalidInput(f"{field}.{key} has {array.size} values but the term covers {count} {what}")
     term = replace(term, h=base_name(term.h, f"{field}.h"), **values)  # type: ignore[arg-type]
     _check_domain(term, field)
+    if type(term.spare) is not int or term.spare:
+        term = _check_spare(term, count, field)
     if term.of is not None:
         check_shape(statistic, term.h, values, domain_bounds(term), field)
     return term
+
+
+def _check_spare(term: Term, count: int, field: str) -> Term:
+    spare = real_number(term.spare, f"{field}.spare")
+    if not (spare.is_integer() and 0 <= spare <= count):
+        raise InvalidInput(f"{field}.spare is {spare:g}, but must be a whole number from 0 to the {count} it covers")
+    if spare and (term.of is not None or term.h not in ONE_SIDED):
+        raise InvalidInput(f"{field}.spare needs a term with no statistic, whose h is one of {', '.join(ONE_SIDED)}")
+    return replace(term, spare=int(spare))
 
 
 def _check_cover(term: Term, size: int, field: str, what: str) -> Term:

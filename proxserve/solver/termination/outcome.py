@@ -31,6 +31,7 @@ class Outcome:
     ray: Floats | None = None  # the certificate, when infeasible or unbounded
     rho: float | None = None
     advice: str | None = None  # in place of the usual for its status
+    Ax: Floats | None = None  # of the point's x, if a reduction has computed it
 
     @property
     def final(self) -> bool:
