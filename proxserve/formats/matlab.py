@@ -15,7 +15,7 @@ from proxserve.formats.content import Content
 from proxserve.formats.options import ReadOptions
 from proxserve.limits import Limits
 
-_NUMERIC = {"double", "single", "sparse", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
+NUMERIC = {"double", "single", "sparse", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 _COMPRESSED = 15
 
 
@@ -45,7 +45,7 @@ def _candidates(shapes: dict[str, tuple[int, ...]]) -> list[str]:
     return [name for name in flat if shapes[name] != (1, 1)] or flat
 
 
-def _check_inflation(path: Path, limits: Limits) -> None:
+def check_inflation(path: Path, limits: Limits) -> None:
     """Each compressed variable begins by declaring its full size."""
     with path.open("rb") as file:
         head, total = file.read(128), 0
@@ -68,9 +68,9 @@ def native(value: Any) -> Any:
 def read_matlab(path: Path, head: bytes, options: ReadOptions) -> Content:
     if is_hdf5(head):
         return _read_hdf5(path, options)
-    _check_inflation(path, options.limits)
+    check_inflation(path, options.limits)
     listing = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path, appendmat=False)}
-    numeric = {name: shape for name, (shape, kind) in listing.items() if kind in _NUMERIC}
+    numeric = {name: shape for name, (shape, kind) in listing.items() if kind in NUMERIC}
     name, skipped = options.pick(_candidates(numeric), list(listing))
     shape, kind = listing[name]
     if name not in numeric:
@@ -84,38 +84,55 @@ def read_matlab(path: Path, head: bytes, options: ReadOptions) -> Content:
     return Content.of(value, skipped, f"variable {name!r:.60}")
 
 
+def own_data(item: Any, name: str) -> Any:
+    """HDF5 can point at other files on this machine."""
+    if item is None or getattr(item, "external", None) or getattr(item, "is_virtual", False):
+        raise InvalidInput(f"variable {name!r:.60} is missing or refers to data outside the file")
+    return item
+
+
+def member(group: Any, name: str) -> Any:
+    import h5py
+
+    return own_data(group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None, name)
+
+
+def class_of(item: Any) -> str:
+    kind = item.attrs.get("MATLAB_class", b"")
+    return kind.decode() if isinstance(kind, bytes) else str(kind)
+
+
+def shape_of(item: Any) -> tuple[int, ...]:
+    """As MATLAB has it."""
+    if "MATLAB_sparse" in item.attrs:
+        return int(item.attrs["MATLAB_sparse"]), len(member(item, "jc")) - 1
+    return item.shape[::-1]
+
+
+def load(item: Any, limits: Limits) -> Any:
+    """A dataset or a sparse matrix."""
+    if "MATLAB_sparse" in item.attrs:
+        values, rows = (load(member(item, part), limits) if "data" in item else np.empty(0) for part in ("data", "ir"))
+        starts = load(member(item, "jc"), limits).astype(np.int64)
+        return sp.csc_array((values, rows.astype(np.int64), starts), shape=shape_of(item))
+    limits.check_expanded(item.size * max(item.dtype.itemsize, 4), "the .mat file")
+    if item.dtype.names:
+        raise InvalidInput("the variable holds complex numbers; only real numbers are accepted")
+    return item[()].T
+
+
 def _read_hdf5(path: Path, options: ReadOptions) -> Content:
     import h5py
 
-    def member(group: Any, name: str) -> Any:
-        """HDF5 can point at other files on this machine."""
-        item = group[name] if isinstance(group.get(name, getlink=True), h5py.HardLink) else None
-        if item is None or (isinstance(item, h5py.Dataset) and (item.external or item.is_virtual)):
-            raise InvalidInput(f"variable {name!r:.60} is missing or refers to data outside the file")
-        return item
-
-    def load(item: Any) -> Any:
-        options.limits.check_expanded(item.size * max(item.dtype.itemsize, 4), "the .mat file")
-        if item.dtype.names:
-            raise InvalidInput("the variable holds complex numbers; only real numbers are accepted")
-        return item[()]
-
     with h5py.File(path, "r") as file:
         items = {name: member(file, name) for name in file if not name.startswith("#")}
-        shapes = {}
-        for name, item in items.items():
-            kind = item.attrs.get("MATLAB_class", b"")
-            if (kind.decode() if isinstance(kind, bytes) else kind) in _NUMERIC and "MATLAB_empty" not in item.attrs:
-                sparse = "MATLAB_sparse" in item.attrs
-                shapes[name] = (
-                    (int(item.attrs["MATLAB_sparse"]), len(member(item, "jc")) - 1) if sparse else item.shape[::-1]
-                )
+        shapes = {
+            name: shape_of(item)
+            for name, item in items.items()
+            if class_of(item) in NUMERIC and "MATLAB_empty" not in item.attrs
+        }
         name, skipped = options.pick(_candidates(shapes), list(items))
         if name not in shapes:
             raise InvalidInput(f"variable {name!r:.60} is not a numeric MATLAB matrix")
         options.limits.check_shape(shapes[name], 0, f"variable {name!r:.60}")
-        if isinstance(item := items[name], h5py.Dataset):
-            return Content.of(load(item).T, skipped)
-        values, rows = (load(member(item, part)) if "data" in item else np.empty(0) for part in ("data", "ir"))
-        starts = load(member(item, "jc")).astype(np.int64)
-        return Content.of(sp.csc_array((values, rows.astype(np.int64), starts), shape=shapes[name]), skipped)
+        return Content.of(load(items[name], options.limits), skipped)

@@ -13,6 +13,7 @@ from numpy.lib import format as npy_format
 from proxserve.errors import InvalidInput
 from proxserve.formats.content import Content, block_height
 from proxserve.formats.options import ReadOptions
+from proxserve.limits import Limits
 from proxserve.solver.arrays import check_shape, stored_type
 
 
@@ -57,25 +58,40 @@ def read_npy(path: Path, options: ReadOptions) -> Content:
     return Content((rows, columns), kept, blocks)
 
 
+def _members(archive: zipfile.ZipFile, limits: Limits) -> tuple[dict[str, Any], dict[str, tuple[int, ...]]]:
+    """Each array's entry and its shape, once its declared size is checked."""
+    members = {
+        item.filename.removesuffix(".npy"): item for item in archive.infolist() if item.filename.endswith(".npy")
+    }
+    if not members:
+        raise InvalidInput("the file is a zip archive with no NumPy arrays in it; save a spreadsheet as CSV")
+    limits.check_expanded(sum(item.file_size for item in members.values()), "the .npz file")
+    shapes = {}
+    for name, item in members.items():
+        with archive.open(item) as file:
+            shapes[name], _, dtype = _header(file, f"array {name!r:.60}")
+            _check_length(file, item.file_size, shapes[name], dtype, f"array {name!r:.60}")
+    return members, shapes
+
+
+def _load(archive: zipfile.ZipFile, item: zipfile.ZipInfo) -> Any:
+    with archive.open(item) as file:
+        return npy_format.read_array(file, allow_pickle=False)
+
+
+def read_arrays(path: Path, limits: Limits) -> dict[str, Any]:
+    with zipfile.ZipFile(path) as archive:
+        return {name: _load(archive, item) for name, item in _members(archive, limits)[0].items()}
+
+
 def read_npz(path: Path, options: ReadOptions) -> Content:
     with zipfile.ZipFile(path) as archive:
-        members = {
-            item.filename.removesuffix(".npy"): item for item in archive.infolist() if item.filename.endswith(".npy")
-        }
-        if not members:
-            raise InvalidInput("the file is a zip archive with no NumPy arrays in it; save a spreadsheet as CSV")
-        options.limits.check_expanded(sum(item.file_size for item in members.values()), "the .npz file")
-        shapes = {}
-        for name, item in members.items():
-            with archive.open(item) as file:
-                shapes[name], _, dtype = _header(file, f"array {name!r:.60}")
-                _check_length(file, item.file_size, shapes[name], dtype, f"array {name!r:.60}")
+        members, shapes = _members(archive, options.limits)
 
         def load(name: str) -> Any:
             if name not in members:
                 raise InvalidInput(f"the sparse .npz file lacks its array {name!r}")
-            with archive.open(members[name]) as file:
-                return npy_format.read_array(file, allow_pickle=False)
+            return _load(archive, members[name])
 
         if "format" in members and "shape" in members:
             return Content.of(_sparse(load, "coords" in members, options))

@@ -19,8 +19,11 @@ _LOOKALIKES |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # f
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1b-\x1f]")
 
 
-def decode(data: bytes) -> str:
-    """Numbers are ASCII in every legacy code page, so guessing one can garble only a label."""
+def decode(data: bytes, keep_labels: bool = False) -> str:
+    """Numbers are ASCII in every legacy code page, so guessing one can garble only a label.
+
+    What looks like a digit or a sign becomes one, unless `keep_labels` says that names must stay as they are.
+    """
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     head = data[:2000]
     if encoding is None and head.count(0) > len(head) // 4:
@@ -34,6 +37,8 @@ def decode(data: bytes) -> str:
         raise InvalidInput(
             "the file is binary, in no known format; use .npy, .npz, .mat, Matrix Market or a text table"
         )
+    if keep_labels:
+        return text.replace("\ufeff", "")
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 

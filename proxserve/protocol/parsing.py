@@ -9,10 +9,14 @@ from pydantic import TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails, from_json
 
 from proxserve.errors import InvalidInput
-from proxserve.protocol.requests import Changes, ProblemRequest, Sweep
+from proxserve.protocol.plans import CaseRequest
+from proxserve.protocol.requests import Changes, ProblemRequest, Renaming, Sweep
 
 PROBLEM: TypeAdapter[Any] = TypeAdapter(ProblemRequest)
-CHANGES, SWEEP = TypeAdapter(Changes), TypeAdapter(Sweep)
+CHANGES = TypeAdapter(Changes)
+SWEEP = TypeAdapter(Sweep)
+RENAMING = TypeAdapter(Renaming)
+CASE = TypeAdapter(CaseRequest)
 
 _STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))

@@ -57,6 +57,8 @@ class Job(BaseModel):
     form: Literal["graph", "cone"]
     matrix: str = Field(description="Its hash; for a stack, that of the top part.")
     stack: list[str] | None = Field(None, description="For a stack, the hash of each part.")
+    name: str | None = None
+    case: str | None = Field(None, description="For a plan, the id of its case.")
     parent: str | None = None
     worker: str | None = None
     terms: dict[str, list[str]] = Field({}, description="The names of the terms of f and of g.")
@@ -110,7 +112,10 @@ class WorkerList(BaseModel):
 
 
 class TermSummary(BaseModel):
-    """How the coordinates of one named term are distributed; for a structure, its dose-volume histogram."""
+    """How the coordinates of one named term are distributed; for a structure, its dose-volume histogram.
+
+    A term of f is summarized on A x, and a structure is whole.
+    """
 
     name: str
     side: Literal["f", "g"]
@@ -118,6 +123,7 @@ class TermSummary(BaseModel):
     of: str | dict[str, float] | None = None
     statistic: float | None = Field(None, description="With `of`, its value; the worst, if there are several groups.")
     count: int
+    is_structure: bool = False
     parameters: dict[str, float] = Field(description="a to e; the mean, where one varies over the term.")
     varying: list[str]
     mean: float

@@ -74,6 +74,7 @@ class _TermFields(Strict):
     indices: Indices | None = None
     of: StatisticName | None = Field(default=None, description="The term acts on this statistic of its coordinates.")
     groups: Sizes | None = Field(default=None, description="With `of`: one size, or a list of sizes, of the groups.")
+    spare: int = Field(default=0, ge=0, description="So many coordinates, the costliest, are let off a one-sided h.")
 
 
 class Term(_TermFields):
@@ -84,13 +85,20 @@ class Term(_TermFields):
 
 
 class TermChange(_TermFields):
-    """Replaces only the fields that it gives."""
+    """Replaces only the fields that it gives. A structure's term also takes the words of a `Structure`."""
 
     model_config = ConfigDict(json_schema_extra=_without_defaults)
 
     name: Name
     h: str = "zero"
     scale: dict[Literal["c", "d", "e"], float] = Field(default={}, description="Multiplies these weights.")
+    prescription: float | None = None
+    under: float = 1.0
+    over: float = 1.0
+    weight: float = 1.0
+    limit: float | None = None
+    min_dose: float | None = None
+    max_dose: float | None = None
 
 
 def _listed(item: type[Strict]) -> Any:
@@ -149,6 +157,7 @@ class _Problem(Strict):
     offset: float = 0.0
     settings: SolveSettings = SolveSettings()
     warm_start: WarmStart | None = None
+    name: Name | None = Field(default=None, description="Of the job.")
 
 
 class GraphRequest(_Problem):
@@ -156,6 +165,10 @@ class GraphRequest(_Problem):
 
     f: Annotated[list[Term], _listed(Term)] = Field(default=[])
     g: Annotated[list[Term], _listed(Term)] = Field(default=[])
+    structures: dict[str, Indices | None] | None = Field(
+        default=None,
+        description="The terms of f that are structures: each one's whole rows for the summary, or null for its own.",
+    )
 
 
 class ConeRequest(_Problem):
@@ -167,13 +180,27 @@ class ConeRequest(_Problem):
     P: MatrixSource | None = None
 
 
+class PlanRequest(Strict):
+    """A treatment plan for a stored case."""
+
+    case: Hash
+    plan: str | list[str] | None = Field(default=None, description="Its lines; by default the case's own.")
+    settings: SolveSettings = SolveSettings()
+    name: Name | None = Field(default=None, description="Of the job.")
+
+
 def _form(value: Any) -> str:
+    if isinstance(value, dict) and "case" in value:
+        return "<plan>"
     conic = isinstance(value, dict) and ("cones" in value or ("f" not in value and "g" not in value and "c" in value))
     return "<cone>" if conic else "<graph>"
 
 
 ProblemRequest = Annotated[
-    Annotated[GraphRequest, Tag("<graph>")] | Annotated[ConeRequest, Tag("<cone>")], Discriminator(_form)
+    Annotated[GraphRequest, Tag("<graph>")]
+    | Annotated[ConeRequest, Tag("<cone>")]
+    | Annotated[PlanRequest, Tag("<plan>")],
+    Discriminator(_form),
 ]
 
 
@@ -186,6 +213,13 @@ class Changes(Strict):
     c: Vector | None = None
     offset: float | None = None
     settings: SettingsChange = SettingsChange()
+    plan: str | list[str] | None = Field(default=None, description="For a case's job: the whole plan anew.")
+    amend: str | list[str] | None = Field(default=None, description="For a case's job: lines to change or add.")
+    name: Name | None = Field(default=None, description="Of the new job.")
+
+
+class Renaming(Strict):
+    name: Name | None = Field(description="Null takes the name away.")
 
 
 class Sweep(Strict):

@@ -1,6 +1,6 @@
 """A checked problem with its settings: made from a request, changed by a re-solve, and stored as plain data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,9 +8,13 @@ import scipy.sparse as sp
 
 from proxserve.errors import InvalidInput
 from proxserve.limits import Limits
+from proxserve.planning.anatomy import Anatomy, rows_of
+from proxserve.planning.plan import Plan
+from proxserve.planning.terms import problem_of
 from proxserve.protocol import requests
+from proxserve.protocol.structure_words import WORDS, as_fields, check_target, offset_of
 from proxserve.solver import ConeProblem, Cones, GraphProblem, Settings, Term, WarmStart
-from proxserve.solver.arrays import Matrix, canonical_matrix, finite, require, vector
+from proxserve.solver.arrays import Ints, Matrix, canonical_matrix, finite, require, vector
 from proxserve.solver.problem.forms import Problem
 from proxserve.solver.problem.terms import check_terms
 
@@ -46,6 +50,10 @@ class Task:
     shape: tuple[int, int]
     warm_start: WarmStart | None = None
     trend: float = 0.0  # in a sweep: see `trend.py`
+    structures: dict[str, Ints | None] = field(default_factory=dict)  # see `GraphRequest`
+    case: str | None = None  # for a plan: the id of its case,
+    plan: str | None = None  # and the text that the problem was made from
+    name: str | None = None  # for its job, which keeps it
 
     @staticmethod
     def of(request: requests.GraphRequest | requests.ConeRequest, shape: tuple[int, int]) -> "Task":
@@ -65,7 +73,25 @@ class Task:
                 f"warm_start.{min(foreign)} belongs to the other form; give {', '.join(sorted(allowed))}"
             )
         warm = WarmStart(**start).check(*shape) if start else None
-        return Task(problem.check(*shape), Settings(**request.settings.given()), shape, warm)
+        task = Task(problem.check(*shape), Settings(**request.settings.given()), shape, warm, name=request.name)
+        return replace(task, structures=task._wholes(getattr(request, "structures", None) or {}))
+
+    @staticmethod
+    def of_plan(request: requests.PlanRequest, anatomy: Anatomy) -> "Task":
+        settings = Settings(**request.settings.given())
+        empty = Task(GraphProblem((), ()), settings, anatomy.shape, case=request.case, name=request.name)
+        return empty._with_plan(anatomy.read_plan(request.plan), anatomy)
+
+    def _with_plan(self, plan: Plan, anatomy: Anatomy) -> "Task":
+        return replace(self, problem=problem_of(anatomy, plan).check(*self.shape), plan=str(plan))
+
+    def _wholes(self, given: dict[str, Any]) -> dict[str, Ints | None]:
+        if unknown := set(given) - {term.name for term in self.terms("f")}:
+            raise InvalidInput(f"structures has {min(unknown)!r:.60}, which is no term of f")
+        return {
+            name: None if rows is None else rows_of(rows, self.shape[0], f"structures[{name!r:.60}]")
+            for name, rows in given.items()
+        }
 
     @property
     def form(self) -> str:
@@ -74,7 +100,25 @@ class Task:
     def terms(self, side: str) -> list[Term]:
         return getattr(self.problem, side, [])
 
-    def changed(self, changes: requests.Changes) -> "Task":
+    def changed(self, changes: requests.Changes, anatomy: Anatomy | None = None) -> "Task":
+        """A plan needs the `anatomy` of its case."""
+        settings = replace(self.settings, **given) if (given := changes.settings.given()) else self.settings
+        task = replace(self, settings=settings, warm_start=None, trend=0.0, name=changes.name)
+        if anatomy is not None:
+            return task._with_plan(self._changed_plan(changes, anatomy), anatomy)
+        for name in ("plan", "amend"):
+            if getattr(changes, name) is not None:
+                raise InvalidInput(f"{name} is for the job of a case; change this job by the names of its terms")
+        return replace(task, problem=self._changed_problem(changes))
+
+    def _changed_plan(self, changes: requests.Changes, anatomy: Anatomy) -> Plan:
+        for name in ("f", "g", "b", "c", "offset"):
+            if (value := getattr(changes, name)) is not None and np.size(value):
+                raise InvalidInput(f"{name} cannot be changed: the job is a plan, so give amend or plan")
+        plan = anatomy.read_plan(self.plan if changes.plan is None else changes.plan)
+        return plan.amended(changes.amend or "", anatomy.structures)
+
+    def _changed_problem(self, changes: requests.Changes) -> Problem:
         problem, (m, n) = self.problem, self.shape
         foreign = ("b", "c") if self.form == "graph" else ("f", "g")
         for name in foreign:
@@ -87,8 +131,24 @@ class Task:
         for name, size, what in (("b", m, "rows"), ("c", n, "columns")):
             if (value := getattr(changes, name)) is not None:
                 new[name] = vector(value, name, size, what)
-        settings = replace(self.settings, **given) if (given := changes.settings.given()) else self.settings
-        return Task(replace(problem, **new), settings, self.shape)
+        if changes.f:
+            new.setdefault("offset", problem.offset + self._offset_change(changes.f, new["f"]))
+        return replace(problem, **new)
+
+    def _offset_change(self, entries: list[requests.TermChange], terms: list[Term]) -> float:
+        """A structure's prescribed dose goes on costing nothing."""
+        labels = {
+            entry.name: f"f[{k}]"
+            for k, entry in enumerate(entries)
+            if entry.name in self.structures or entry.model_fields_set.intersection(WORDS)
+        }
+        change = 0.0
+        for old, new in zip(self.terms("f"), terms, strict=True):
+            if new.name in labels and new.of is None and old.of is None:
+                check_target(new, labels[new.name])
+                change += offset_of(new.d, new.b, new.count(self.shape[0]))
+                change -= offset_of(old.d, old.b, old.count(self.shape[0]))
+        return change
 
     def to_data(self) -> dict[str, Any]:
         problem = dict(vars(self.problem))
@@ -103,6 +163,9 @@ class Task:
             "shape": self.shape,
             "warm_start": warm,
             "trend": self.trend,
+            "structures": [{"name": name, "rows": rows} for name, rows in self.structures.items()],
+            "case": self.case,
+            "plan": self.plan,
         }
 
     @staticmethod
@@ -123,6 +186,9 @@ class Task:
             (rows, columns),
             warm,
             data.get("trend", 0.0),
+            {entry["name"]: entry["rows"] for entry in data.get("structures", ())},
+            data.get("case"),
+            data.get("plan"),
         )
 
 
@@ -139,6 +205,7 @@ def _changed_terms(terms: list[Term], entries: list[requests.TermChange], size: 
             raise InvalidInput(f"{side}[{k}] changes {entry.name!r} a second time")
         given, labels[at] = entry.given(), f"{side}[{k}]"
         given.pop("scale", None)
+        given = as_fields(new[at], given, labels[at])
         if given.get("range") is not None or given.get("indices") is not None:
             given = {"range": None, "indices": None} | given
         for weight, factor in entry.scale.items():

@@ -21,7 +21,10 @@ def _numbers(problem: Problem) -> list[Floats]:
 def trend(first: Problem, second: Problem, third: Problem) -> float:
     """The step from `second` to `third` as a multiple of that from `first` to `second`; 0 if it is not near one."""
     before = after = across = 0.0
-    for one, two, three in zip(*map(_numbers, (first, second, third)), strict=True):
+    numbers = [_numbers(problem) for problem in (first, second, third)]
+    if len(set(map(len, numbers))) > 1:  # a plan has gained or lost a line
+        return 0.0
+    for one, two, three in zip(*numbers, strict=True):
         if one is two is three:
             continue
         if len({array.shape for array in (one, two, three)} - {()}) > 1:
