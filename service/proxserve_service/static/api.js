@@ -10,10 +10,11 @@ export class Refusal extends Error {
 export const hasKey = () => sessionStorage.getItem("key") !== null;
 export const useKey = (key) => sessionStorage.setItem("key", key.replace(/[^!-~]/g, ""));
 export const isLive = (job) => job.status === "queued" || job.status === "running";
+export const hasPoint = (job) => ["solved", "feasible", "max_iter", "time_limit"].includes(job.result?.status);
 export const jobPath = (id, rest = "") => `jobs/${encodeURIComponent(id)}${rest}`;
 
 async function send(path, options = {}) {
-  const headers = { "Content-Type": "application/json" };
+  const headers = options.body instanceof FormData ? {} : { "Content-Type": "application/json" };
   if (hasKey()) headers.Authorization = `Bearer ${sessionStorage.getItem("key")}`;
   const response = await fetch(path, { ...options, headers });
   if (response.ok) return response;
@@ -22,6 +23,15 @@ async function send(path, options = {}) {
 
 export const get = async (path) => (await send(path)).json();
 export const post = async (path, body = {}) => (await send(path, { method: "POST", body: JSON.stringify(body) })).json();
+export const patch = async (path, body) => (await send(path, { method: "PATCH", body: JSON.stringify(body) })).json();
+export const upload = async (path, form) => (await send(path, { method: "POST", body: form })).json();
+
+// A plain link could not send the key.
+export async function download(path, name) {
+  const href = URL.createObjectURL(await (await send(path)).blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
 
 // The job each time that it changes. EventSource cannot send a key, so the stream is read by hand.
 export async function* follow(id, signal) {

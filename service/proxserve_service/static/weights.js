@@ -5,8 +5,8 @@ const DECADES = 2;
 const hasNoSize = (h) => h === "zero" || h.startsWith("ind_");
 
 // A target pays c - d below its prescription and c + d above: planners think in those two.
-function isTwoSided({ h, side, varying, parameters: { a, b, c, d } }) {
-  return side === "f" && h === "abs" && a === 1 && b !== 0 && !varying.length && Math.abs(d) <= c;
+function isTwoSided({ h, of, side, varying, parameters: { a, b, c, d } }) {
+  return side === "f" && h === "abs" && !of && a === 1 && b !== 0 && !varying.length && Math.abs(d) <= c;
 }
 
 function weightsOf(term) {
@@ -34,14 +34,12 @@ export class Weights {
   }
 
   changesFrom(summary) {
-    const body = { f: [], g: [], offset: summary.offset };
+    const body = { f: [], g: [] };
     for (const term of summary.terms) {
       const [wanted, { name, parameters }] = [this.wanted.get(`${term.side} ${term.name}`), term];
       const change = { name };
       if ("underdose" in wanted) {
-        change.c = (wanted.overdose + wanted.underdose) / 2;
-        change.d = (wanted.overdose - wanted.underdose) / 2;
-        body.offset -= (change.d - parameters.d) * parameters.b * term.count; // the prescription keeps its cost
+        Object.assign(change, { under: wanted.underdose, over: wanted.overdose });
       } else {
         for (const [key, value] of Object.entries(wanted)) {
           if (!term.varying.includes(key)) change[key] = value;
