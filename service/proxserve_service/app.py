@@ -14,15 +14,15 @@ from fastapi_offline import FastAPIOffline
 from pydantic.json_schema import models_json_schema
 
 from proxserve import __version__
-from proxserve.protocol import replies, requests
+from proxserve.protocol import plans, replies, requests
 from proxserve_service.config import ServiceConfig
 from proxserve_service.guard import Guard
 from proxserve_service.replies import explain_errors
-from proxserve_service.routes import jobs, matrices, operations, problems
+from proxserve_service.routes import cases, jobs, matrices, operations, problems
 from proxserve_service.state import State
 
 _STATIC = files(__package__) / "static"
-_ROUTERS = (problems.router, jobs.router, matrices.router, operations.router)
+_ROUTERS = (problems.router, jobs.router, matrices.router, cases.router, operations.router)
 _POLICY = "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
 
 
@@ -36,7 +36,16 @@ def openapi_spec() -> dict[str, Any]:
         routes=bare.routes,
         summary="Solves convex problems, and re-solves them from a cached factorization.",
     )
-    bodies = (requests.GraphRequest, requests.ConeRequest, requests.Changes, requests.Sweep, replies.ErrorReply)
+    bodies = (
+        requests.GraphRequest,
+        requests.ConeRequest,
+        requests.PlanRequest,
+        requests.Changes,
+        requests.Sweep,
+        requests.Renaming,
+        plans.CaseRequest,
+        replies.ErrorReply,
+    )
     _, schemas = models_json_schema(
         [(body, "validation") for body in bodies], ref_template="#/components/schemas/{model}"
     )

@@ -19,7 +19,7 @@ from proxserve.store import codec
 from proxserve.store.blobs import new_name
 from proxserve.store.connection import INLINE_BYTES
 from proxserve.store.matrix_key import MatrixKey
-from proxserve.store.solutions import unpack_vectors
+from proxserve.store.solutions import unpack_product, unpack_vectors
 from proxserve_service.matrix_store import unknown_matrix
 from proxserve_service.notifier import Bell, changed
 from proxserve_service.recent import ParentJob
@@ -119,7 +119,9 @@ class JobStore:
             head: Job = {"id": name, "form": task.form, "matrix": matrices.hashes[0], "parent": parent, "terms": names}
             if len(matrices.A) > 1:
                 head["stack"] = matrices.hashes
-            job = {"id": name, "head": orjson.dumps(head).decode()} | ({"warm": warm} if warm else {})
+            head |= {key: value for key, value in (("name", task.name), ("case", task.case)) if value}
+            job: Job = {"id": name, "head": orjson.dumps(head).decode(), "named": bool(task.name)}
+            job |= {"warm": warm} if warm else {}
             if len(payload) > INLINE_BYTES:
                 await self._call("reserve", blob=job.setdefault("blob", new_name("tasks")))
                 await asyncio.to_thread(self._state.blobs.put, job["blob"], payload)
@@ -189,10 +191,17 @@ class JobStore:
                 if (shown := latest)["status"] in LIVE:
                     await changed(event, quiet_until - time.monotonic())
 
-    async def page(self, limit: int, cursor: str | None) -> dict[str, Any]:
+    async def page(self, limit: int, cursor: str | None, named: bool) -> dict[str, Any]:
         """Up to `limit` jobs, newest first, and the cursor of the next page."""
-        views, following = await self._call("jobs", limit=limit, before=cursor)
+        views, following = await self._call("jobs", limit=limit, before=cursor, named=named)
         return {"jobs": list(map(_job, views)), "next": following and following.decode()}
+
+    async def rename(self, job: str, name: str | None) -> Job:
+        if found := await self._call("parts", id=job, fields=["head"]):
+            head = orjson.dumps(orjson.loads(found[0]) | {"name": name}).decode()
+            if view := await self._call("rename", id=job, head=head, named=bool(name)):
+                return _job(view)
+        raise _unknown(job)
 
     async def cancel(self, job: str) -> Job:
         if not (view := await self._call("cancel", id=job)):
@@ -224,3 +233,8 @@ class JobStore:
     async def solution(self, job: str) -> dict[str, Floats]:
         packed, _ = await self._part(job, "solution")
         return await run_off_loop(len(packed) > INLINE_BYTES, unpack_vectors, packed)
+
+    async def product(self, job: str) -> tuple[Floats, Floats]:
+        """Its x and A x."""
+        packed, _ = await self._part(job, "solution")
+        return await run_off_loop(len(packed) > INLINE_BYTES, unpack_product, packed)

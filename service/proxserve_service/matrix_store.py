@@ -13,9 +13,8 @@ from proxserve.formats.options import ReadOptions
 from proxserve.solver.arrays import Matrix
 from proxserve.store.blobs import new_name, scratch_folder
 from proxserve.store.matrix_file import write_matrix
+from proxserve_service.bodies import save
 from proxserve_service.state import State
-
-WRITE_BYTES = 1 << 21
 
 
 def unknown_matrix(digest: str) -> NotFound:
@@ -53,17 +52,10 @@ class MatrixStore:
     async def upload(self, body: AsyncIterator[bytes], options: ReadOptions) -> dict[str, Any]:
         """Stream a matrix file to disk, convert it to the stored format, and store it."""
         with scratch_folder(self._state.blobs) as folder:
-            with (folder / "upload").open("wb") as file:
-                pending = bytearray()
-                async for chunk in body:
-                    pending += chunk
-                    if len(pending) >= WRITE_BYTES:
-                        await asyncio.to_thread(file.write, pending)
-                        pending.clear()
-                file.write(pending)
+            await save(body, folder / "upload")
             info, skipped = await self._state.ingester.convert(folder / "upload", folder / "matrix", options)
             await asyncio.to_thread((folder / "upload").unlink)
-            await self._publish(info, folder / "matrix")
+            await self.publish(info, folder / "matrix")
         return info | {"skipped": skipped}
 
     async def add(self, matrix: Matrix) -> dict[str, Any]:
@@ -74,10 +66,10 @@ class MatrixStore:
         except NotFound:
             with scratch_folder(self._state.blobs) as folder:
                 info = await asyncio.to_thread(write_matrix, content, folder / "matrix")
-                await self._publish(info, folder / "matrix")
+                await self.publish(info, folder / "matrix")
             return info
 
-    async def _publish(self, info: dict[str, Any], path: Path) -> None:
+    async def publish(self, info: dict[str, Any], path: Path) -> None:
         """The blob's name is reserved first, so that a crash between the two steps leaves no file for good."""
         await self._state.check_storage()  # or the new copy would replace a good one
         await self._call("reserve", blob=(blob := new_name("matrices")))

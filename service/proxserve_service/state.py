@@ -16,7 +16,7 @@ from proxserve.store.marker import check_marker, write_marker
 from proxserve_service.config import ServiceConfig
 from proxserve_service.ingest import Ingester
 from proxserve_service.notifier import Notifier
-from proxserve_service.recent import RecentJobs
+from proxserve_service.recent import RecentCases, RecentJobs
 
 CHORES_EVERY = 1.0
 SCRATCH_SECONDS = 86400  # after which an upload's folder is a crash's leftover
@@ -27,6 +27,7 @@ class State:
         self.config, self.queue = config, AsyncConnection(config.redis_url)
         self.blobs = open_blobs(config.blob_url, config.data)
         self.notifier, self.ingester, self.recent = Notifier(self.queue), Ingester(), RecentJobs()
+        self.recent_cases = RecentCases()
         self._marker: bytes | None = None  # the last that was found here
 
     async def check_format(self) -> None:

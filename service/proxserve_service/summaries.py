@@ -1,14 +1,14 @@
 """How each named term's coordinates are distributed: for a treatment plan, the dose-volume histograms."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from proxserve.planning.report import LEVELS, levels_of
 from proxserve.protocol.tasks import Task
-from proxserve.solver.arrays import Floats
+from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.problem.terms import Term, domain_bounds
-
-LEVELS = 201
 
 
 def _statistic(term: Term, t: Floats) -> float | None:
@@ -26,26 +26,31 @@ def _statistic(term: Term, t: Floats) -> float | None:
     return float(values.min() if held_up else values.max())
 
 
-def summarize(task: Task, vectors: dict[str, Floats]) -> dict[str, Any]:
+def summarize(task: Task, x: Floats, Ax: Floats, wholes: Mapping[str, Ints | None]) -> dict[str, Any]:
+    """`wholes` has the rows of each term of f that is a structure."""
     terms = []
-    for side, vector in (("f", "y"), ("g", "x")):
+    for side, t in (("f", Ax), ("g", x)):
         for term in task.terms(side):
-            if term.name is None or not (values := np.sort(vectors[vector][term.where(len(vectors[vector]))])).size:
+            if term.name is None:
                 continue
-            levels = np.interp(np.linspace(0, len(values) - 1, LEVELS), np.arange(len(values)), values)
+            whole = wholes.get(term.name) if side == "f" else None
+            if not (values := np.sort(t[term.where(len(t)) if whole is None else whole])).size:
+                continue
+            levels = levels_of(values)
             terms.append(
                 {
                     "name": term.name,
                     "side": side,
                     "h": term.h,
                     "of": term.of,
-                    "statistic": _statistic(term, vectors[vector]),
+                    "statistic": _statistic(term, t),
                     "count": len(values),
+                    "is_structure": side == "f" and term.name in wholes,
                     "parameters": {key: float(np.mean(getattr(term, key))) for key in "abcde"},
                     "varying": [key for key in "abcde" if np.ptp(getattr(term, key))],
                     "mean": float(values.mean()),
-                    "minimum": float(values[0]),
-                    "maximum": float(values[-1]),
+                    "minimum": float(levels[0]),
+                    "maximum": float(levels[-1]),
                     "d95": float(levels[(LEVELS - 1) // 20]),
                     "levels": levels,
                 }

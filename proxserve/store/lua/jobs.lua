@@ -1,4 +1,4 @@
--- A job is a hash. Its 'head' is JSON that never changes; 'needs' lists what it keeps from expiring.
+-- A job is a hash. Its 'head' is JSON in which only the name can change; 'needs' lists what it keeps from expiring.
 local function view(id)
   return call('HMGET', job_key(id), 'head', 'status', 'created', 'worker', 'attempts', 'progress', 'result', 'error')
 end
@@ -48,6 +48,7 @@ local function drop_job(id)
   discard(field(id, 'task_blob'))
   discard(field(id, 'solution_blob'))
   call('ZREM', 'ps:jobs:' .. field(id, 'tenant'), id)
+  call('ZREM', 'ps:named:' .. field(id, 'tenant'), id)
   call('ZREM', 'ps:job-ended', id)
   call('DEL', job_key(id))
 end
@@ -90,7 +91,9 @@ function ops.submit()
     if ids[i + 1] then call('HSET', key, 'next', ids[i + 1]) end
     for name in string.gmatch(needs, '%S+') do call('SADD', 'ps:users:' .. name, job.id) end
     call('SADD', 'ps:waiting', job.id)
-    call('ZADD', 'ps:jobs:' .. a.tenant, call('INCR', 'ps:sequence'), job.id)
+    local place = call('INCR', 'ps:sequence')
+    call('ZADD', 'ps:jobs:' .. a.tenant, place, job.id)
+    if job.named then call('ZADD', 'ps:named:' .. a.tenant, place, job.id) end
   end
   enqueue(ids[1])
   if a.idempotency then
@@ -109,7 +112,15 @@ function ops.parts()
   if owned(a.id) then return call('HMGET', job_key(a.id), unpack(a.fields)) end
 end
 
-function ops.jobs() return page('ps:jobs:' .. a.tenant, view) end
+function ops.jobs() return page((a.named and 'ps:named:' or 'ps:jobs:') .. a.tenant, view) end
+
+function ops.rename()
+  if not owned(a.id) then return false end
+  call('HSET', job_key(a.id), 'head', a.head)
+  call('ZREM', 'ps:named:' .. a.tenant, a.id)
+  if a.named then call('ZADD', 'ps:named:' .. a.tenant, call('ZSCORE', 'ps:jobs:' .. a.tenant, a.id), a.id) end
+  return view(a.id)
+end
 
 function ops.cancel()
   if not owned(a.id) then return false end

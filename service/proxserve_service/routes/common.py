@@ -1,9 +1,11 @@
 """What the routes share: their parameters, and their place in the OpenAPI spec."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
-from fastapi import Query, Request
+from fastapi import Depends, Query, Request
 
+from proxserve.formats.options import ReadOptions
+from proxserve_service.case_store import CaseStore
 from proxserve_service.job_store import JobStore
 from proxserve_service.matrix_store import MatrixStore
 from proxserve_service.state import State
@@ -41,3 +43,29 @@ def job_store_of(request: Request) -> JobStore:
 
 def matrix_store_of(request: Request) -> MatrixStore:
     return MatrixStore(state_of(request), request.scope["tenant"])
+
+
+def case_store_of(request: Request) -> CaseStore:
+    return CaseStore(state_of(request), request.scope["tenant"])
+
+
+def schema_named(name: str) -> dict[str, Any]:
+    return {"$ref": f"#/components/schemas/{name}"}
+
+
+def json_body(name: str) -> dict[str, Any]:
+    """Bodies are parsed by hand, for their limits and their speed, so the spec must be told about them."""
+    return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema_named(name)}}}}
+
+
+def _read_options(
+    request: Request,
+    variable: Annotated[str | None, Query(description="Which matrix of a .mat or .npz file with several.")] = None,
+    header: Annotated[bool | None, Query(description="Whether a table's first row of numbers is a header.")] = None,
+    index: Annotated[bool | None, Query(description="Whether a table's first column labels its rows.")] = None,
+    decimal: Annotated[Literal["point", "comma"] | None, Query(description="A table's decimal mark.")] = None,
+) -> ReadOptions:
+    return ReadOptions(variable, header, index, decimal, state_of(request).config.limits)
+
+
+Reading = Annotated[ReadOptions, Depends(_read_options)]

@@ -11,10 +11,12 @@ from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from proxserve.errors import InvalidInput, ProxserveError
-from proxserve.protocol import replies
+from proxserve.planning.terms import whole_structures
+from proxserve.protocol import parsing, replies
+from proxserve_service.bodies import read_json
 from proxserve_service.job_store import run_off_loop
 from proxserve_service.replies import reply
-from proxserve_service.routes.common import Cursor, Limit, Wait, job_store_of, refusals
+from proxserve_service.routes.common import Cursor, Limit, Wait, case_store_of, job_store_of, json_body, refusals
 from proxserve_service.summaries import summarize
 
 router = APIRouter(tags=["jobs"])
@@ -22,9 +24,17 @@ NPZ = "application/x-npz"
 
 
 @router.get("/jobs", response_model=replies.JobList, responses=refusals())
-async def list_jobs(request: Request, limit: Limit = 100, cursor: Cursor = None) -> Response:
-    """Newest first."""
-    return reply(await job_store_of(request).page(limit, cursor))
+async def list_jobs(request: Request, limit: Limit = 100, cursor: Cursor = None, named: bool = False) -> Response:
+    """Newest first. With `named`, only those that have a name."""
+    return reply(await job_store_of(request).page(limit, cursor, named))
+
+
+@router.patch(
+    "/jobs/{id}", response_model=replies.Job, responses=refusals(404, 413), openapi_extra=json_body("Renaming")
+)
+async def rename_job(request: Request, id: str) -> Response:
+    renaming = await read_json(request, parsing.RENAMING)
+    return reply(await job_store_of(request).rename(id, renaming.name))
 
 
 @router.get("/jobs/{id}", response_model=replies.Job, responses=refusals(404))
@@ -60,7 +70,12 @@ async def get_solution(
 async def get_summary(request: Request, id: str) -> Response:
     """Each named term's weights, and the distribution of its coordinates."""
     job_store = job_store_of(request)
-    return reply(await run_off_loop(True, summarize, (await job_store.parent(id)).task, await job_store.solution(id)))
+    task = (await job_store.parent(id)).task
+    wholes = task.structures
+    if task.case:
+        anatomy = (await case_store_of(request).open(task.case)).anatomy
+        wholes = whole_structures(anatomy, anatomy.read_plan(task.plan), task.terms("f"))
+    return reply(await run_off_loop(True, summarize, task, *await job_store.product(id), wholes))
 
 
 @router.get(

@@ -1,15 +1,12 @@
 """The routes for matrices."""
 
-from typing import Annotated, Literal
-
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, Request, Response
 
 from proxserve.errors import InvalidInput
-from proxserve.formats.options import ReadOptions
 from proxserve.protocol import replies
 from proxserve_service.bodies import limited
 from proxserve_service.replies import reply
-from proxserve_service.routes.common import Cursor, Limit, matrix_store_of, refusals, state_of
+from proxserve_service.routes.common import Cursor, Limit, Reading, matrix_store_of, refusals
 
 router = APIRouter(tags=["matrices"])
 _FILE = {"schema": {"type": "string", "format": "binary"}, "examples": {"csv": {"value": "1,2\n3,4\n"}}}
@@ -21,17 +18,10 @@ _FILE = {"schema": {"type": "string", "format": "binary"}, "examples": {"csv": {
     responses=refusals(413),
     openapi_extra={"requestBody": {"required": True, "content": {"application/octet-stream": _FILE}}},
 )
-async def upload_matrix(
-    request: Request,
-    variable: Annotated[str | None, Query(description="Which matrix of a .mat or .npz file with several.")] = None,
-    header: Annotated[bool | None, Query(description="Whether a table's first row of numbers is a header.")] = None,
-    index: Annotated[bool | None, Query(description="Whether a table's first column labels its rows.")] = None,
-    decimal: Annotated[Literal["point", "comma"] | None, Query(description="A table's decimal mark.")] = None,
-) -> Response:
+async def upload_matrix(request: Request, options: Reading) -> Response:
     """The body is a .npy, .npz, .mat, Matrix Market or text table, gzipped or not, recognised from its content."""
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise InvalidInput("the body must be the file itself, not a form: with curl, use --data-binary @FILE")
-    options = ReadOptions(variable, header, index, decimal, state_of(request).config.limits)
     info = await matrix_store_of(request).upload(limited(request, "max_upload_bytes"), options)
     return reply(info, headers={"Location": f"/matrices/{info['hash']}"})
 

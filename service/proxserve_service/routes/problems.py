@@ -10,6 +10,7 @@ from fastapi import APIRouter, Header, Request, Response
 from pydantic import TypeAdapter
 
 from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge
+from proxserve.planning.anatomy import Anatomy
 from proxserve.protocol import parsing, replies, requests
 from proxserve.protocol.tasks import Task
 from proxserve.protocol.trend import trend
@@ -20,7 +21,15 @@ from proxserve_service.job_store import Idempotency, Job, PostOptions, run_off_l
 from proxserve_service.recent import ParentJob
 from proxserve_service.replies import reply
 from proxserve_service.request_matrices import RequestMatrix
-from proxserve_service.routes.common import Wait, job_store_of, matrix_store_of, refusals, state_of
+from proxserve_service.routes.common import (
+    Wait,
+    case_store_of,
+    job_store_of,
+    matrix_store_of,
+    refusals,
+    schema_named,
+    state_of,
+)
 
 router = APIRouter(tags=["solve"])
 Key = Annotated[str | None, Header(max_length=255, description="Makes a repeated POST return the same job.")]
@@ -28,7 +37,6 @@ LARGE = 20_000  # bytes of JSON, or stored bytes, from which work leaves the eve
 
 
 def _documented(model: Any, schema: dict[str, Any], shown: dict[str, Any]) -> dict[str, Any]:
-    """Bodies are parsed by hand, for their limits and their speed, so the spec is told about them here."""
     body = {"required": True, "content": {"application/json": {"schema": schema, "examples": shown}}}
     unfinished = {202: {"model": model, "description": "Accepted, and not yet ended."}}
     return {
@@ -36,10 +44,6 @@ def _documented(model: Any, schema: dict[str, Any], shown: dict[str, Any]) -> di
         "responses": unfinished | refusals(404, 409, 410, 413),
         "openapi_extra": {"requestBody": body},
     }
-
-
-def _named(name: str) -> dict[str, Any]:
-    return {"$ref": f"#/components/schemas/{name}"}
 
 
 async def _accept(
@@ -75,13 +79,21 @@ def _answer(value: Any, last: Job) -> Response:
 
 @router.post(
     "/problems",
-    **_documented(replies.Job, {"anyOf": [_named("GraphRequest"), _named("ConeRequest")]}, examples.PROBLEMS),
+    **_documented(
+        replies.Job,
+        {"anyOf": [schema_named("GraphRequest"), schema_named("ConeRequest"), schema_named("PlanRequest")]},
+        examples.PROBLEMS,
+    ),
 )
 async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -> Response:
-    """Validate and enqueue a problem, in graph form or cone form."""
+    """Validate and enqueue a problem, in graph form or cone form, or a plan for a case."""
     matrix_store, job_store, limits = matrix_store_of(request), job_store_of(request), state_of(request).config.limits
 
     async def submit(problem: Any, options: PostOptions) -> list[Job]:
+        if isinstance(problem, requests.PlanRequest):
+            case = await case_store_of(request).open(problem.case)
+            task = await run_off_loop(True, Task.of_plan, problem, case.anatomy)
+            return await job_store.submit([task], case.matrices, None, None, replace(options, large=True))
         read = partial(RequestMatrix.read, store=matrix_store, limits=limits, large=options.large)
         matrices = [await read(problem.matrix, "matrix")]
         if getattr(problem, "P", None) is not None:
@@ -106,16 +118,19 @@ async def solve(request: Request, wait: Wait = 0, idempotency_key: Key = None) -
     return _answer(job, job)
 
 
-@router.post("/jobs/{id}/resolve", **_documented(replies.Job, _named("Changes"), examples.CHANGES))
+async def _anatomy(request: Request, parent: ParentJob) -> Anatomy | None:
+    return (await case_store_of(request).open(parent.task.case)).anatomy if parent.task.case else None
+
+
+@router.post("/jobs/{id}/resolve", **_documented(replies.Job, schema_named("Changes"), examples.CHANGES))
 async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Key = None) -> Response:
     """A new job: this job's problem with changes, warm-started from its solution."""
     job_store = job_store_of(request)
 
     async def submit(changes: requests.Changes, options: PostOptions, parent: ParentJob) -> list[Job]:
         options = replace(options, large=options.large or parent.size > LARGE)
-        return await job_store.submit(
-            [await run_off_loop(options.large, parent.task.changed, changes)], parent.matrices, id, id, options
-        )
+        task = await run_off_loop(options.large, parent.task.changed, changes, await _anatomy(request, parent))
+        return await job_store.submit([task], parent.matrices, id, id, options)
 
     [job] = await _accept(
         request,
@@ -127,19 +142,19 @@ async def resolve(request: Request, id: str, wait: Wait = 0, idempotency_key: Ke
     return _answer(job, job)
 
 
-def _chain(parent: ParentJob, steps: list[requests.Changes]) -> list[Task]:
+def _chain(parent: ParentJob, steps: list[requests.Changes], anatomy: Anatomy | None) -> list[Task]:
     tasks = [parent.task]
     for number, changes in enumerate(steps):
         try:
-            tasks.append(tasks[-1].changed(changes))
+            tasks.append(tasks[-1].changed(changes, anatomy))
         except InvalidInput as error:
-            raise InvalidInput(f"steps[{number}].{error}") from None
+            raise InvalidInput(f"steps[{number}]{': ' if anatomy else '.'}{error}") from None
         if number:
             tasks[-1] = replace(tasks[-1], trend=trend(*(task.problem for task in tasks[-3:])))
     return tasks[1:]
 
 
-@router.post("/jobs/{id}/sweep", **_documented(replies.JobList, _named("Sweep"), examples.SWEEPS))
+@router.post("/jobs/{id}/sweep", **_documented(replies.JobList, schema_named("Sweep"), examples.SWEEPS))
 async def sweep(request: Request, id: str, wait: Wait = 0, idempotency_key: Key = None) -> Response:
     """One job for each step, each changing the problem of the one before and starting from its solution."""
     job_store, limits = job_store_of(request), state_of(request).config.limits
@@ -149,7 +164,11 @@ async def sweep(request: Request, id: str, wait: Wait = 0, idempotency_key: Key 
         if (size := parent.size * len(body.steps)) > 4 * limits.max_json_bytes:
             raise TooLarge(f"the steps' problems would take {size} bytes, over 4 times max_json_bytes; split the sweep")
         return await job_store.submit(
-            await run_off_loop(True, _chain, parent, body.steps), parent.matrices, id, id, replace(options, large=True)
+            await run_off_loop(True, _chain, parent, body.steps, await _anatomy(request, parent)),
+            parent.matrices,
+            id,
+            id,
+            replace(options, large=True),
         )
 
     jobs = await _accept(request, parsing.SWEEP, idempotency_key, wait, submit)
