@@ -92,6 +92,8 @@ def _begins_like_sdpa(lines: Lines) -> bool:
 
 def _from_request(value: Any, options: ReadOptions) -> Loaded:
     request = parsing.validate(parsing.PROBLEM, value)
+    if isinstance(request, requests.PlanRequest):
+        raise InvalidInput("the request is the plan of a case; use proxserve plan")
 
     def read(part: Any, field: str) -> Any:
         return part.hash if isinstance(part, requests.StoredMatrix) else inline_matrix(part, field, options.limits)

@@ -5,7 +5,7 @@ import sys
 import click
 
 from proxserve import __version__
-from proxserve.cli import doctor, servers, solving
+from proxserve.cli import doctor, planning, servers, solving
 from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge
 
 EXIT_CODES = """\b
@@ -31,6 +31,7 @@ for _command in (
     servers.api,
     servers.worker,
     doctor.doctor,
+    planning.plan,
     solving.solve,
     solving.resolve,
     solving.upload,

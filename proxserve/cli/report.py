@@ -26,6 +26,10 @@ def check_output(_context: Any, _option: Any, path: Path | None) -> Path | None:
     return path
 
 
+def exit_code(status: str) -> int:
+    return _EXIT_CODES.get(status, 5)
+
+
 def print_json(value: Any) -> None:
     click.echo(orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_INDENT_2))
 
@@ -82,4 +86,4 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
             "note": "; ".join(notes),
         }
         click.echo("\n".join(f"{name:10} {text}" for name, text in lines.items() if text))
-    sys.exit(_EXIT_CODES.get(result["status"], 5))
+    sys.exit(exit_code(result["status"]))

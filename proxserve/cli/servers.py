@@ -91,14 +91,14 @@ def serve(**options: Any) -> None:
 
 
 @click.command()
-@flags.flag("--voxels", "The phantom's size.", type=click.IntRange(min=2000), default=60_000)
+@flags.flag("--voxels", "The phantom's size.", type=click.IntRange(min=2000), default=20_000)
 @flags.flag("--no-browser", "Only print the page's address.", is_flag=True)
 @flags.api_key
 @_everything
 def demo(voxels: int, no_browser: bool, api_key: str | None, **options: Any) -> None:
     """Start the service, plan a phantom, and open the page on it."""
     from proxserve.client import Client
-    from proxserve.client.phantom import phantom
+    from proxserve.client.phantom import phantom_case
 
     if (options["api_keys"] or options["api_keys_file"]) and not api_key:
         raise InvalidInput("the service has API keys, so the demo needs one of them as --api-key")
@@ -106,7 +106,7 @@ def demo(voxels: int, no_browser: bool, api_key: str | None, **options: Any) -> 
     def show(url: str) -> None:
         try:
             with Client(url, api_key) as client:
-                page = f"{url}/#job={client.solve(phantom(voxels).plan()).id}"
+                page = f"{url}/#job={client.plan(phantom_case(voxels), name='First plan').id}"
         except ProxserveError as error:
             return click.echo(f"The demo's plan failed: {error}", err=True)
         print(f"The plan is at {page}", flush=True)

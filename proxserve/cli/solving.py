@@ -9,55 +9,28 @@ from typing import Any
 
 import click
 
-from proxserve.cli import flags, report
+from proxserve.cli import report
 from proxserve.cli.loading import MODELS, Loaded, Modelling, load_json_file, load_problem
-from proxserve.client import Client, Result
-from proxserve.client.display import Display, describe_progress
-from proxserve.client.session import DEFAULT_URL
+from proxserve.cli.options import FILE, READING, connect, given, reading, service, service_or_here
+from proxserve.cli.options import settings as settings_options
+from proxserve.cli.planning import conclude_plan
+from proxserve.client import Result
+from proxserve.client.display import local_progress
 from proxserve.errors import InvalidInput
 from proxserve.formats.options import ReadOptions
+from proxserve.planning.tables import printable
 from proxserve.protocol import parsing
 from proxserve.solver import WarmStart
 from proxserve.solver.problem.result import ADVICE
 from proxserve.store.solutions import result_fields
 
-_FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
-_service = flags.together(flags.flag("--url", "The service.", default=DEFAULT_URL), flags.api_key, flags.as_json)
-_reading = flags.together(
-    click.option("--variable", help="Which matrix of a .mat or .npz file with several."),
-    click.option("--header/--no-header", default=None, help="Whether a table's first row of numbers is a header."),
-    click.option("--index/--no-index", default=None, help="Whether a table's first column labels its rows."),
-    click.option("--decimal", type=click.Choice(["point", "comma"]), help="A table's decimal mark."),
+_output = click.option(
+    "--output",
+    "-o",
+    type=click.Path(dir_okay=False, writable=True, path_type=Path),
+    callback=report.check_output,
+    help="Write the vectors to a .npz, .json or .csv file.",
 )
-_answer = flags.together(
-    click.option("--rel-tol", type=float, help="The relative accuracy.  [default: 0.001]"),
-    click.option(
-        "--abs-tol", type=float, help="The absolute accuracy, for an optimum of zero.  [default: from the problem]"
-    ),
-    click.option("--max-iter", type=int),
-    click.option("--time-limit", type=float, help="Seconds."),
-    click.option("--method", type=click.Choice(["auto", "classic"])),
-    click.option("--projector", type=click.Choice(["auto", "direct", "indirect"])),
-    click.option("--precision", type=click.Choice(["auto", "float32", "float64"])),
-    click.option(
-        "--output",
-        "-o",
-        type=click.Path(dir_okay=False, writable=True, path_type=Path),
-        callback=report.check_output,
-        help="Write the vectors to a .npz, .json or .csv file.",
-    ),
-    click.option("--progress/--no-progress", default=None, help="By default only on a terminal."),
-)
-
-
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def _client(url: str, api_key: str | None, progress: bool | None = None) -> Client:
-    return Client(url, api_key, progress=progress, retries=4)
-
-
 _DUAL_ADVICE = {"infeasible": "No x meets the file's constraints."}  # the rows that were solved are its variables
 
 
@@ -66,35 +39,25 @@ def _fetched(result: Result, everything: bool) -> tuple[dict[str, Any], dict[str
 
 
 def _solve_here(loaded: Loaded, device: str, progress: bool | None, settings: dict[str, Any]) -> Any:
-    start = _given(loaded.warm_start or {})
+    start = given(loaded.warm_start or {})
     if "job" in start:
         raise InvalidInput("warm_start.job needs a service; give --url")
-    with Display(progress) as display:
-        from proxserve.solver.backends.cpu.jit import on_compile
-
-        with on_compile(lambda: display.show("compiling kernels, once for this machine")):
-            return loaded.problem.solve(
-                device,
-                lambda now: display.show(describe_progress(now)),
-                WarmStart(**start) if start else None,
-                **settings,
-            )
+    with local_progress(progress) as monitor:
+        return loaded.problem.solve(device, monitor, WarmStart(**start) if start else None, **settings)
 
 
 @click.command()
-@click.argument("file", type=_FILE)
-@flags.flag("--url", "The service; without one, the problem is solved in this process.")
-@flags.api_key
-@flags.as_json
+@click.argument("file", type=FILE)
+@service_or_here
 @click.option("--model", type=click.Choice(MODELS), help="What to fit to LIBSVM data, or to a matrix and --rhs.")
 @click.option(
     "--penalty", type=click.FloatRange(min=0, min_open=True), help="The model's regularization.  [default: 1]"
 )
-@click.option("--rhs", type=_FILE, help="The targets or labels, when FILE is a matrix.")
-@click.option("--structures", type=_FILE, help="A JSON file of structures, when FILE is a dose matrix.")
-@flags.flag("--device", "For solving in this process: auto, cpu or cuda:N.", default="auto")
-@_reading
-@_answer
+@click.option("--rhs", type=FILE, help="The targets or labels, when FILE is a matrix.")
+@click.option("--structures", type=FILE, help="A JSON file of structures, when FILE is a dose matrix.")
+@reading
+@_output
+@settings_options
 def solve(
     file: Path,
     url: str | None,
@@ -107,14 +70,13 @@ def solve(
 ) -> None:
     """Solve a JSON request, an MPS, QPS, SeDuMi or SDPA file, or fit a model to data."""
     modelling = Modelling(*(options.pop(name) for name in ("model", "penalty", "rhs", "structures")))
-    reading = ReadOptions(*(options.pop(name) for name in ("variable", "header", "index", "decimal")))
-    loaded = load_problem(file, modelling, reading)
+    loaded = load_problem(file, modelling, ReadOptions(*(options.pop(name) for name in READING)))
 
     def run(loaded: Loaded) -> tuple[dict[str, Any], dict[str, Any], str | None]:
         if not url:
-            local = _solve_here(loaded, device, progress, _given(options))
+            local = _solve_here(loaded, device, progress, given(options))
             return result_fields(local), local.vectors, None
-        remote = _client(url, api_key, progress).solve(loaded.problem, warm_start=loaded.warm_start, **_given(options))
+        remote = connect(url, api_key, progress).solve(loaded.problem, warm_start=loaded.warm_start, **given(options))
         return *_fetched(remote, bool(output)), remote.id
 
     result, vectors, job = run(loaded)
@@ -141,9 +103,9 @@ def _changes(items: Iterable[str]) -> dict[str, Any]:
     for item in items:
         target, equals, text = item.rpartition("=")
         if item.lstrip().startswith("{") or Path(item).is_file():
-            given = parsing.load_json(item.encode()) if item.lstrip().startswith("{") else load_json_file(Path(item))
-            parsing.validate(parsing.CHANGES, given)
-            changes |= given
+            fields = parsing.load_json(item.encode()) if item.lstrip().startswith("{") else load_json_file(Path(item))
+            parsing.validate(parsing.CHANGES, fields)
+            changes |= fields
         elif not equals:
             raise InvalidInput(f"{item!r} is no file, and not of the form TERM.FIELD=VALUE")
         else:
@@ -160,8 +122,9 @@ def _changes(items: Iterable[str]) -> dict[str, Any]:
 @click.command()
 @click.argument("job")
 @click.argument("changes", nargs=-1)
-@_service
-@_answer
+@service
+@_output
+@settings_options
 def resolve(
     job: str,
     changes: tuple[str, ...],
@@ -172,10 +135,20 @@ def resolve(
     progress: bool | None,
     **settings: Any,
 ) -> None:
-    """Re-solve JOB warm. Each change is like organ.c=4 or offset=1, or is JSON, or a JSON file."""
+    """Re-solve JOB warm. Each change is like organ.c=4 or offset=1, or is JSON, or a JSON file.
+
+    For the job of a case, each is a line of the plan, such as 'Cord: max <= 45 Gy'.
+    """
+    client = connect(url, api_key, progress)
+    parent = client.job(job)
+    if parent.case:
+        plan = client.plan_of(parent).resolve(*changes, **given(settings))
+        if output:
+            report.write_vectors(plan.result.vectors(), output)
+        return conclude_plan(plan, url, (), [], as_json)
     body = _changes(changes)
-    body["settings"] = body.get("settings", {}) | _given(settings)
-    remote = _client(url, api_key, progress).resolve(job, body)
+    body["settings"] = body.get("settings", {}) | given(settings)
+    remote = client.resolve(parent, body)
     result, vectors = _fetched(remote, bool(output))
     if output:
         report.write_vectors(vectors, output)
@@ -183,12 +156,12 @@ def resolve(
 
 
 @click.command()
-@click.argument("file", type=_FILE)
-@_service
-@_reading
+@click.argument("file", type=FILE)
+@service
+@reading
 def upload(file: Path, url: str, api_key: str | None, as_json: bool, **options: Any) -> None:
     """Store a matrix file, and print its hash."""
-    info = _client(url, api_key).upload_file(file, **options)
+    info = connect(url, api_key).upload_file(file, **options)
     if as_json:
         return report.print_json(info.model_dump())
     kind = f"{'sparse' if info.sparse else 'dense'} {info.dtype}"
@@ -200,27 +173,27 @@ def upload(file: Path, url: str, api_key: str | None, as_json: bool, **options: 
 
 @click.command()
 @click.option("--limit", type=click.IntRange(min=1), default=20, show_default=True)
-@_service
+@service
 def jobs(limit: int, url: str, api_key: str | None, as_json: bool) -> None:
     """List jobs, newest first."""
-    listed = list(islice(_client(url, api_key).jobs(min(limit, 1000)), limit))
+    listed = list(islice(connect(url, api_key).jobs(min(limit, 1000)), limit))
     if as_json:
         return report.print_json({"jobs": [job.model_dump() for job in listed]})
-    click.echo(f"{'job':24}  {'created':19}  {'status':15}  {'objective':>14}  matrix")
+    click.echo(f"{'job':24}  {'created':19}  {'status':15}  {'objective':>14}  {'matrix':12}  name")
     for job in listed:
         objective = f"{job.result.objective:.7g}" if job.result and job.result.objective is not None else ""
         click.echo(
             f"{job.id:24}  {datetime.fromtimestamp(job.created):%Y-%m-%d %H:%M:%S}  "
-            f"{(job.result or job).status:15}  {objective:>14}  {job.matrix[:12]}"
+            f"{(job.result or job).status:15}  {objective:>14}  {job.matrix[:12]}  {printable(job.name or '')}"
         )
 
 
 @click.command()
 @click.argument("job")
-@_service
+@service
 def cancel(job: str, url: str, api_key: str | None, as_json: bool) -> None:
     """Cancel a job, and the later steps of its sweep."""
-    ended = _client(url, api_key).cancel(job)
+    ended = connect(url, api_key).cancel(job)
     if as_json:
         return report.print_json(ended.model_dump())
     click.echo(f"{ended.id} {'is' if ended.status == 'cancelled' else 'had already'} {ended.status}")

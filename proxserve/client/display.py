@@ -2,6 +2,8 @@
 
 import sys
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 QUIET_SECONDS = 0.5
@@ -57,3 +59,12 @@ def _start_bar() -> Any:
     bar.add_task("", total=None)
     bar.start()
     return bar
+
+
+@contextmanager
+def local_progress(shown: bool | None) -> Iterator[Callable[[Any], None]]:
+    """The monitor of a solve in this process."""
+    from proxserve.solver.backends.cpu.jit import on_compile
+
+    with Display(shown) as display, on_compile(lambda: display.show("compiling kernels, once for this machine")):
+        yield lambda now: display.show(describe_progress(now))

@@ -1,19 +1,14 @@
 """A problem together with its matrices, to send to a service or to solve in-process."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from proxserve import solver
 from proxserve.errors import InvalidInput
 from proxserve.solver.arrays import Matrix, canonical_matrix
+from proxserve.solver.problem.settings import make_settings
 from proxserve.solver.stacks import each_part, parts_of, stacked_shape
-
-
-def make_settings(given: Mapping[str, Any]) -> solver.Settings:
-    if unknown := set(given) - {setting.name for setting in fields(solver.Settings)}:
-        raise InvalidInput(f"settings.{min(unknown)} is not a known field")
-    return solver.Settings(**given)
 
 
 def _local_matrix(given: Any, field: str) -> Matrix:
@@ -45,6 +40,8 @@ class Problem:
     P: Any = None
     offset: float = 0.0
     settings: Mapping[str, Any] = field(default_factory=dict)
+    structures: Mapping[str, Any] | None = None  # see `GraphRequest`
+    name: str | None = None  # of its job
 
     def with_settings(self, **settings: Any) -> "Problem":
         return replace(self, settings={**self.settings, **settings})
@@ -52,6 +49,7 @@ class Problem:
     def body(self) -> dict[str, Any]:
         """The request, but for its matrices."""
         parts = {"f": _plain(self.f), "g": _plain(self.g), "b": self.b, "c": self.c, "cones": _plain(self.cones)}
+        parts |= {"structures": self.structures and dict(self.structures), "name": self.name}
         return {key: part for key, part in parts.items() if part is not None} | {
             "offset": self.offset,
             "settings": dict(self.settings),

@@ -22,7 +22,7 @@ def changes_for(job: Job, given: Mapping[str, Any]) -> dict[str, Any]:
             body.setdefault(sides[0], []).append({"name": key, **value})
         elif key in ("f", "g"):
             body.setdefault(key, []).extend([value] if isinstance(value, Mapping) else value)
-        elif key in ("b", "c", "offset", "settings"):
+        elif key in ("b", "c", "offset", "settings", "name", "plan", "amend"):
             body[key] = value
         elif sides:
             raise InvalidInput(f"{key} must map fields to their new values, such as {key}={{'c': 4}}")

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -11,23 +12,23 @@ from urllib.parse import quote
 
 import numpy as np
 
+from proxserve.addresses import DEFAULT_URL
 from proxserve.client import uploads
 from proxserve.client.display import QUIET_SECONDS, Display, describe_progress
+from proxserve.client.plans import RemotePlan, send_case, send_files
 from proxserve.client.problem import Problem
 from proxserve.client.result import Result, changes_for
-from proxserve.client.transport import Transport
+from proxserve.client.transport import Transport, job_path
 from proxserve.errors import InvalidInput, JobFailed, NotFound, ProxserveError
 from proxserve.formats.content import Content
+from proxserve.planning.case import Case
+from proxserve.planning.plan import Words, text_of
+from proxserve.protocol.plans import CaseInfo, CaseList
 from proxserve.protocol.replies import LIVE, Job, JobList, MatrixInfo, MatrixList, Summary, Worker, WorkerList
 from proxserve.solver.arrays import Floats
 from proxserve.solver.stacks import each_part
 
 BRIEF_SECONDS = 0.05  # a quick re-solve takes one request, and a slow one is soon known by id, so can be cancelled
-DEFAULT_URL = "http://127.0.0.1:8000"
-
-
-def _job_path(job: str | Job, rest: str = "") -> str:
-    return f"/jobs/{quote(job if isinstance(job, str) else job.id, safe='')}{rest}"
 
 
 class Client:
@@ -46,8 +47,8 @@ class Client:
             url or os.environ.get("PROXSERVE_URL", DEFAULT_URL),
             api_key or os.environ.get("PROXSERVE_API_KEY"),
         )
-        self._transport, self._progress = Transport(url, api_key, retries, timeout), progress
-        self._send = self._transport.send
+        self.transport, self._progress = Transport(url, api_key, retries, timeout), progress
+        self._send = self.transport.send
 
     def __enter__(self) -> "Client":
         return self
@@ -56,7 +57,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._transport.close()
+        self.transport.close()
 
     def upload(self, matrix: Any) -> MatrixInfo:
         """A NumPy or SciPy matrix. It is hashed here, and not sent if the service has it."""
@@ -96,32 +97,64 @@ class Client:
     def submit(self, problem: Any, f: Any = None, g: Any = None, *, warm_start: Any = None, **fields: Any) -> Job:
         """Like `solve`, but returns at once."""
         parts = {name: fields.pop(name) for name in ("b", "c", "cones", "P", "offset") if name in fields}
+        job_name = fields.pop("name", None)
         if not isinstance(problem, Problem):
             problem = Problem(problem, f, g, **parts)
         elif parts or f is not None or g is not None:
             raise InvalidInput("give a Problem, or a matrix with its parts, but not both")
         body = problem.with_settings(**fields.pop("settings", {}), **fields).body()
+        body |= {} if job_name is None else {"name": job_name}
         body["matrix"] = each_part(problem.matrix, "matrix", self._reference)
         if problem.P is not None:
             body["P"] = each_part(problem.P, "P", self._reference)
         if warm_start is not None:
             earlier = warm_start.id if isinstance(warm_start, Result | Job) else warm_start
             body["warm_start"] = {"job": earlier} if isinstance(earlier, str) else dict(earlier)
-        return Job(**self._transport.post_job("/problems", body, 0))
+        return Job(**self.transport.post_job("/problems", body, 0))
 
     def solve(self, problem: Any, f: Any = None, g: Any = None, *, warm_start: Any = None, **fields: Any) -> Result:
         """A Problem, or a matrix with f and g, or with b, c, cones and P. Other keywords are settings."""
         return self.wait(self.submit(problem, f, g, warm_start=warm_start, **fields), cancel_if_interrupted=True)
 
+    def open_case(self, case: Any, structures: Any = None, *, name: str | None = None, **options: Any) -> CaseInfo:
+        """Store a `planning.Case`, or the files that `planning.open_case` takes."""
+        if isinstance(case, Case):
+            return send_case(self.transport, case, [self.upload(matrix).hash for matrix in case.matrices], name)
+        return send_files(self.transport, Path(case), structures, {"name": name, **options})
+
+    def plan(self, case: Any, plan: Words | None = None, *, name: str | None = None, **settings: Any) -> RemotePlan:
+        """`case` is what `open_case` returns or takes, or a stored case's id. With no `plan`, its own is used."""
+        if not (isinstance(case, str) and re.fullmatch("[0-9a-f]{64}", case)):
+            case = (case if isinstance(case, CaseInfo) else self.open_case(case)).id
+        body = {"case": case, "plan": None if plan is None else text_of(plan), "name": name, "settings": settings}
+        job = Job(**self.transport.post_job("/problems", body, 0))
+        return RemotePlan(self, self.wait(job, cancel_if_interrupted=True))
+
+    def plan_of(self, job: str | Job) -> RemotePlan:
+        """The plan that an earlier job made."""
+        return RemotePlan(self, self.wait(job))
+
+    def case(self, case: str) -> CaseInfo:
+        return CaseInfo(**self._send("GET", f"/cases/{quote(case, safe='')}").json())
+
+    def cases(self) -> Iterator[CaseInfo]:
+        return (info for listing in self._pages("/cases", 100) for info in CaseList(**listing).cases)
+
+    def delete_case(self, case: str | CaseInfo) -> None:
+        self._send("DELETE", f"/cases/{quote(case if isinstance(case, str) else case.id, safe='')}")
+
+    def rename(self, job: str | Job, name: str | None) -> Job:
+        return Job(**self._send("PATCH", job_path(job), json={"name": name}).json())
+
     def resolve(self, job: str | Job, changes: Mapping[str, Any]) -> Result:
         job = self.job(job) if isinstance(job, str) else job
-        child = self._transport.post_job(_job_path(job, "/resolve"), changes_for(job, changes), BRIEF_SECONDS)
+        child = self.transport.post_job(job_path(job, "/resolve"), changes_for(job, changes), BRIEF_SECONDS)
         return self.wait(Job(**child), cancel_if_interrupted=True)
 
     def sweep(self, job: str | Job, steps: Iterable[Mapping[str, Any]]) -> list[Result]:
         job = self.job(job) if isinstance(job, str) else job
         body = {"steps": [changes_for(job, step) for step in steps]}
-        jobs = JobList(**self._transport.post_job(_job_path(job, "/sweep"), body, 0)).jobs
+        jobs = JobList(**self.transport.post_job(job_path(job, "/sweep"), body, 0)).jobs
         with self._cancelling(jobs):
             self._follow(jobs[-1])
         latest = {}
@@ -145,7 +178,7 @@ class Client:
     def _follow(self, job: Job) -> Job:
         with Display(self._progress) as display:
             while job.status in LIVE and (job := self.job(job, QUIET_SECONDS)).status in LIVE:
-                for event in self._transport.events(_job_path(job, "/events")):
+                for event in self.transport.events(job_path(job, "/events")):
                     job = Job(**event)
                     display.show(describe_progress(job.progress) if job.progress else job.status)
         return job
@@ -160,7 +193,7 @@ class Client:
         return Result(self, job)
 
     def job(self, job: str | Job, wait: float = 0) -> Job:
-        return Job(**self._send("GET", _job_path(job), params={"wait": wait}).json())
+        return Job(**self._send("GET", job_path(job), params={"wait": wait}).json())
 
     def _pages(self, path: str, page: int) -> Iterator[Any]:
         cursor: dict[str, str] | None = {}
@@ -181,20 +214,20 @@ class Client:
     def solution(self, job: str | Job, fields: Iterable[str] = ()) -> dict[str, Floats]:
         reply = self._send(
             "GET",
-            _job_path(job, "/solution"),
+            job_path(job, "/solution"),
             params={"fields": ",".join(fields)},
             headers={"Accept": "application/x-npz"},
         )
         return dict(np.load(io.BytesIO(reply.content), allow_pickle=False))
 
     def summary(self, job: str | Job) -> Summary:
-        return Summary(**self._send("GET", _job_path(job, "/summary")).json())
+        return Summary(**self._send("GET", job_path(job, "/summary")).json())
 
     def cancel(self, job: str | Job) -> Job:
-        return Job(**self._send("POST", _job_path(job, "/cancel")).json())
+        return Job(**self._send("POST", job_path(job, "/cancel")).json())
 
     def delete(self, job: str | Job) -> None:
-        self._send("DELETE", _job_path(job))
+        self._send("DELETE", job_path(job))
 
     def delete_matrix(self, matrix: str | MatrixInfo) -> None:
         self._send("DELETE", f"/matrices/{quote(matrix if isinstance(matrix, str) else matrix.hash, safe='')}")

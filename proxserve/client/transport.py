@@ -5,12 +5,14 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
+from urllib.parse import quote
 
 import httpx
 import numpy as np
 import orjson
 
 from proxserve import errors
+from proxserve.protocol.replies import Job
 
 _ERRORS: dict[int, type[errors.ProxserveError]] = {
     401: errors.Unauthorized,
@@ -48,6 +50,17 @@ def _jsonable(value: Any, path: str) -> Any:
             else array.item()
         )
     return value
+
+
+def to_json(body: dict[str, Any]) -> bytes:
+    try:
+        return orjson.dumps(_jsonable(body, ""), option=orjson.OPT_SERIALIZE_NUMPY)
+    except TypeError as error:
+        raise errors.InvalidInput(f"the request cannot be written as JSON: {error}") from None
+
+
+def job_path(job: str | Job, rest: str = "") -> str:
+    return f"/jobs/{quote(job if isinstance(job, str) else job.id, safe='')}{rest}"
 
 
 def _refusal(response: httpx.Response) -> errors.ProxserveError:
@@ -97,10 +110,7 @@ class Transport:
 
     def post_job(self, path: str, body: dict[str, Any], wait: float) -> Any:
         """Every try carries the same Idempotency-Key, so a lost reply never makes a second job."""
-        try:
-            text = orjson.dumps(_jsonable(body, ""), option=orjson.OPT_SERIALIZE_NUMPY)
-        except TypeError as error:
-            raise errors.InvalidInput(f"the request cannot be written as JSON: {error}") from None
+        text = to_json(body)
         headers = {"Content-Type": "application/json", "Idempotency-Key": uuid.uuid4().hex}
         return orjson.loads(self.send("POST", path, lambda: text, params={"wait": wait}, headers=headers).content)
 

@@ -66,7 +66,7 @@ def test_a_plan_with_overlaps_and_a_one_line_resolve(client):
         Structure("target", [True, True, False, False], prescription=60, under=1, over=1),
     ]
     result = client.solve(builders.treatment_plan([[1], [1], [0.2], [0.5]], structures), rel_tol=1e-6)
-    assert {name: term.count for name, term in result.summary().items()} == {"target": 2, "organ": 1, "body": 1}
+    assert {name: term.count for name, term in result.summary().items()} == {"target": 2, "organ": 2, "body": 4}
     assert result.y == pytest.approx([60, 60, 12, 30], abs=1e-3) and result.objective == pytest.approx(21.2, rel=1e-5)
     assert result.resolve(organ={"c": 5}).x == pytest.approx([20], abs=1e-3)
     assert [step.x[0] for step in result.sweep({"organ": {"b": b, "c": 5}} for b in (5, 15))] == pytest.approx(
