@@ -1,13 +1,14 @@
 """`Solver` and `solve`: from a user's matrix and problem to a result."""
 
 import time
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats, Matrix, canonical_matrix, check_quadratic
+from proxserve.solver.arrays import Floats, Matrix, canonical_matrix, check_quadratic, finite, require
 from proxserve.solver.backends.choice import choose_backend
 from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.cpu.threads import blas_threads
@@ -18,14 +19,14 @@ from proxserve.solver.linalg.convexity import convex_quadratic
 from proxserve.solver.presolve.cache import SetupCache
 from proxserve.solver.presolve.lifting import Lifting
 from proxserve.solver.presolve.sparing import solve_sparing, spares_any
-from proxserve.solver.problem.forms import ConeProblem, Problem
+from proxserve.solver.problem.forms import ConeProblem, GraphProblem, Problem
 from proxserve.solver.problem.model import Model, Point, cone_model
-from proxserve.solver.problem.result import Result, WarmStart
+from proxserve.solver.problem.result import PathStep, Result, WarmStart
 from proxserve.solver.problem.settings import Settings
-from proxserve.solver.problem.starts import start_from
+from proxserve.solver.problem.starts import Start, start_from
 from proxserve.solver.stacks import joined, parts_of, stacked_shape
 from proxserve.solver.strategy import Strategy
-from proxserve.solver.termination.budget import Budget, Monitor, Tracker
+from proxserve.solver.termination.budget import Budget, Monitor, OutOfTime, Tracker
 from proxserve.solver.termination.conflict import heaviest
 from proxserve.solver.termination.outcome import Outcome
 
@@ -86,6 +87,36 @@ class Solver:
                 return solve(problem, warm)
             result = solve_sparing(problem, warm, solve, self.product)
         return replace(result, warm_started=warm is not None)
+
+    def path(self, problem: GraphProblem, factors: Any, settings: Settings | None = None) -> list[PathStep]:
+        """One solve for each of the positive `factors`, with every cost of g multiplied by it. Give them in order.
+
+        The limits in `settings` are for each step, but for `time_limit`, which is for all.
+        """
+        settings = settings or Settings()
+        problem = problem.check(*self.shape)
+        factors = np.atleast_1d(finite(factors, "factors"))
+        require(factors > 0, factors, "factors", "must be positive")
+        tracker = Tracker(settings.time_limit)
+        losses: Any = problem.f
+        penalties: Any = problem.g
+        steps: list[PathStep] = []
+        self._backend.activate()
+        with blas_threads(1), np.errstate(all="ignore"), suppress(OutOfTime):
+            self._cache.begin(tracker)
+            if self._P is None and all(term.of is None and not term.spare for term in (*losses, *penalties)):
+                lifting = Lifting(self._A, problem, self._cache)
+                if not lifting.splits and not lifting.clash() and lifting.model.constant == problem.offset:
+                    budget = Budget(tracker, settings.max_iter)
+                    for step in Strategy(self._cache).path(lifting.model, factors, settings, Start(), budget):
+                        steps.append(step)
+        start: Any = WarmStart(steps[-1].x) if steps else None
+        for factor in factors[len(steps) :]:
+            g = [replace(term, c=term.c * factor, d=term.d * factor, e=term.e * factor) for term in penalties]
+            left = settings.time_limit and max(settings.time_limit - (time.perf_counter() - tracker.began), 1e-9)
+            start = self.solve(replace(problem, g=g), replace(settings, time_limit=left), start)
+            steps.append(PathStep(start.status, start.x, start.objective, start.lower_bound, start.iterations))
+        return steps
 
     def product(self, result: Result) -> Floats:
         """A x of one of this solver's results. Its y is only near that, and if it is unsolved may be far off."""

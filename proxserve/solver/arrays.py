@@ -24,6 +24,11 @@ def is_sparse(value: Any) -> bool:
     return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(value)
 
 
+def is_frame(value: Any) -> bool:
+    """Without importing pandas, likewise."""
+    return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
 def add_by_index(index: Any, values: Floats, size: int = 0) -> Floats:
     """`numpy.bincount`, which alone gives integers when there is nothing to add."""
     return np.bincount(index, values, size).astype(np.float64, copy=False)
@@ -112,7 +117,9 @@ def canonical_matrix(value: Any, field: str = "matrix") -> Matrix:
     if is_sparse(value):
         return _canonical_sparse(value, field)
     try:
-        dense = np.asarray(value)
+        dense = _frame_values(value, field) if is_frame(value) else np.asarray(value)
+    except InvalidInput:
+        raise
     except ValueError:
         raise InvalidInput(f"{field} has rows of different lengths") from None
     check_shape(dense.shape, field)
@@ -120,6 +127,23 @@ def canonical_matrix(value: Any, field: str = "matrix") -> Matrix:
     if (at := first_unusable(dense)) is not None:
         raise unusable_entry(field, at // dense.shape[1], at % dense.shape[1], dense.flat[at])
     return dense
+
+
+def _frame_values(frame: Any, field: str) -> Reals:
+    """Columns may be of different types: truth values, and pandas' nullable numbers, among them."""
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind not in "biuf":
+            raise InvalidInput(
+                f"{field} has the column {name!r:.60} of type {dtype}, but needs numbers; "
+                "leave it out, or encode it with pandas.get_dummies"
+            )
+    single = all(dtype == np.float32 for dtype in frame.dtypes)
+    values = frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
+    if (missing := np.isnan(values)).any():
+        row, column = np.argwhere(missing)[0]
+        place = f"in the column {frame.columns[column]!r:.60} at the row labelled {frame.index[row]}"
+        raise InvalidInput(f"{field} has a missing value {place}; fill it in, or drop the row")
+    return values
 
 
 def _canonical_sparse(value: Any, field: str) -> Matrix:
@@ -142,6 +166,16 @@ def _canonical_sparse(value: Any, field: str) -> Matrix:
         row = int(np.searchsorted(matrix.indptr, at, side="right")) - 1
         raise unusable_entry(field, row, matrix.indices[at], matrix.data[at])
     return matrix
+
+
+def with_ones(matrix: Matrix, value: float = 1.0) -> Matrix:
+    """A copy with a last column of `value`, for an intercept."""
+    rows, columns = matrix.shape
+    if not is_sparse(matrix):
+        return np.hstack([matrix, np.full((rows, 1), value, matrix.dtype)])
+    ends = matrix.indptr[1:]
+    parts = (np.insert(matrix.data, ends, value), np.insert(matrix.indices, ends, columns))
+    return type(matrix)((*parts, matrix.indptr + np.arange(rows + 1, dtype=ends.dtype)), (rows, columns + 1))
 
 
 def check_quadratic(P: Matrix, columns: int) -> None:

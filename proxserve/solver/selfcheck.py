@@ -1,16 +1,21 @@
 """Small problems that reach every kernel: to compile them before the first job, and to compare a GPU with the CPU."""
 
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import numba
 import numpy as np
 import scipy.sparse as sp
+import xxhash
 
 from proxserve.solver.api import Solver
 from proxserve.solver.backends.cpu import products
 from proxserve.solver.backends.cpu.backend import CPU
-from proxserve.solver.backends.cpu.jit import sole_compiler
+from proxserve.solver.backends.cpu.jit import CACHE_FOLDER
 from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.cpu.panels import outer_gram
 from proxserve.solver.backends.interface import Backend
@@ -114,11 +119,32 @@ def _compile_the_rest() -> None:
     costs.slope_range()
 
 
+def _compile_fits() -> None:
+    rng = np.random.default_rng(0)
+    dense = rng.standard_normal((40, 4))
+    for A in (dense, dense.astype(np.float32), sp.csr_array(dense)):
+        Solver(A).solve(GraphProblem(Term("huber", b=dense[:, 0] ** 3), Term("abs", c=[0, 1, 1, 1])))
+
+
+def _stamp() -> Path:
+    """It names this copy of the code, since numba keeps the kernels of each apart."""
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    state = repr((sys.version, numba.__version__, [(path, path.stat().st_mtime_ns) for path in sources]))
+    return Path(CACHE_FOLDER, f"complete-{xxhash.xxh3_64_hexdigest(state.encode())}")
+
+
+def all_compiled() -> bool:
+    """Whether `get_ready` has run on this machine, and so is quick."""
+    return _stamp().exists()
+
+
 def get_ready(backend: Backend = CPU) -> None:
     """Load or compile every kernel, and check a GPU against the CPU."""
-    with sole_compiler():
-        _compile_the_rest()
-        _compile_matrix_kernels("float64")
-        _compile_matrix_kernels("float32")
+    _compile_fits()
+    _compile_the_rest()
+    _compile_matrix_kernels("float64")
+    _compile_matrix_kernels("float32")
+    with suppress(OSError):
+        _stamp().touch()
     if backend is not CPU:
         compare_with_cpu(backend)

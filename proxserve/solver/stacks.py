@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import scipy.sparse as sp
-
 from proxserve.solver.arrays import Matrix
 from proxserve.solver.errors import InvalidInput
 
@@ -48,4 +46,8 @@ def joined(parts: Mapping[str, Matrix]) -> Matrix:
     """One matrix, which for several parts is a copy."""
     stacked_shape({name: part.shape for name, part in parts.items()})
     first, *others = parts.values()
-    return sp.vstack([sp.csr_array(part) for part in parts.values()], format="csr") if others else first
+    if not others:
+        return first
+    import scipy.sparse as sp  # which a client need not have
+
+    return sp.vstack([sp.csr_array(part) for part in parts.values()], format="csr")

@@ -3,7 +3,8 @@
 `method: classic` is ADMM on the whole problem, as the papers publish it. Under `auto`:
 
 0. Bounds on quantiles become a series of convex problems, each of which goes to the barrier method.
-1. Free columns that are nearly parallel are made orthogonal.
+1. A smooth fit with a penalty on nearly every column goes to coordinate descent. If that stalls, or for any other
+   problem, free columns that are nearly parallel are made orthogonal.
 2. With a statistic other than the mean, the barrier method runs, since no other takes one. It also runs on a large
    matrix with many one-sided squares, as a clinic's plan has; if it stalls there, the next steps follow.
 3. In graph form, rows with a linear cost are eliminated.
@@ -20,17 +21,19 @@ Every choice rests on sizes and counts, never on the clock, so the same request 
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import xxhash
 
+from proxserve.solver.arrays import Floats
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.functions.shape import CURVED, KINKED
 from proxserve.solver.methods.admm.loop import FEWEST_ITERATIONS
 from proxserve.solver.methods.admm.method import Admm
 from proxserve.solver.methods.barrier.method import Barrier
+from proxserve.solver.methods.coordinate_descent.method import CoordinateDescent
 from proxserve.solver.methods.interface import Method
 from proxserve.solver.methods.interior_point.method import TYPICAL_STEPS, InteriorPoint
 from proxserve.solver.methods.smoothing_newton.method import SmoothingNewton
@@ -41,7 +44,7 @@ from proxserve.solver.presolve.quantiles import Limit, QuantileSearch
 from proxserve.solver.presolve.reduction import solve_reduced
 from proxserve.solver.presolve.working_set import WorkingSet, piecewise_rows, solve_on_working_set
 from proxserve.solver.problem.model import Model, Point
-from proxserve.solver.problem.result import WarmStart
+from proxserve.solver.problem.result import PathStep, WarmStart
 from proxserve.solver.problem.settings import Settings
 from proxserve.solver.problem.starts import Start, start_from
 from proxserve.solver.termination.budget import Budget
@@ -49,6 +52,10 @@ from proxserve.solver.termination.certificates import unboundedness
 from proxserve.solver.termination.outcome import Outcome
 
 _LOGGER = logging.getLogger("proxserve.solver")
+
+UNPENALIZED_COLUMNS = 20  # that coordinate descent takes; beside the first, they make its proof dearer
+RIDGE_COLUMNS = 4_000  # where no penalty has a kink every column moves, so a dense matrix needs their Gram matrix
+ADMM_SETTINGS = ("rho", "adaptive_rho", "alpha", "stop", "projector", "precision", "preconditioner")
 
 # The smoothing Newton method beat ADMM on plans, quantile regressions and SVMs from these sizes on.
 SMOOTHING_ROWS = 20  # kinked rows for each column
@@ -98,9 +105,28 @@ class Strategy:
                 raise InvalidInput("settings.method is 'classic', which takes no statistic but the mean; use 'auto'")
             return self._general(model, settings, start, budget)
         if quantiles is None:
+            if descent := self._coordinate_descent(model, settings):
+                outcome = descent.run(model, start, budget)
+                if outcome.final or (outcome.status == "max_iter" and not _allows_interior_point(settings)):
+                    return outcome
+                start = Start(outcome.point) if outcome.residuals.gap < USABLE_GAP else start
             return self._with_columns_apart(model, settings, start, budget)
         natural = self._cache.equilibration(model).natural
         return QuantileSearch(model, quantiles, natural, self._barrier_alone, settings, budget).run(start.point)
+
+    def path(
+        self, model: Model, factors: Floats, settings: Settings, start: Start, budget: Budget
+    ) -> Iterator[PathStep]:
+        """The first steps of a path, as far as a method can take them without starting afresh."""
+        if settings.method == "auto" and (descent := self._coordinate_descent(model, settings)):
+            yield from descent.path(model, factors, start, budget)
+
+    def _coordinate_descent(self, model: Model, settings: Settings) -> CoordinateDescent | None:
+        descent = CoordinateDescent(self._cache, settings)
+        if not (settings.newton and not _tunes_admm(settings) and descent.supports(model) and _is_a_fit(model)):
+            return None
+        self._log(descent, model, "it is a smooth fit with penalties")
+        return descent
 
     def _with_columns_apart(self, model: Model, settings: Settings, start: Start, budget: Budget) -> Outcome:
         """Step 1."""
@@ -248,6 +274,21 @@ def _if_feasible(unbounded: Outcome, feasibility: Outcome) -> Outcome:
     return (
         feasibility if feasibility.status == "infeasible" else replace(unbounded, status=feasibility.status, ray=None)
     )
+
+
+def _tunes_admm(settings: Settings) -> bool:
+    usual = Settings()
+    return any(getattr(settings, name) != getattr(usual, name) for name in ADMM_SETTINGS)
+
+
+def _is_a_fit(model: Model) -> bool:
+    """A plan is not: its columns have only bounds, and are so alike that sweeps crawl."""
+    _, left, right = model.g.kinks()
+    kinked = int(np.count_nonzero(left < right))
+    penalized = int(np.count_nonzero((left < right) | model.g.curved))
+    narrow = model.columns <= min(RIDGE_COLUMNS, 2 * len(model.f)) or _is_small(model)
+    sweeps_are_cheap = 2 * kinked > model.columns or model.A.sparse or narrow
+    return penalized >= max(model.columns - UNPENALIZED_COLUMNS, model.columns / 2) and sweeps_are_cheap
 
 
 def _suits_the_barrier(model: Model) -> bool:

@@ -58,6 +58,7 @@ class RowMatrix(Operator, Protocol):
     entries: int  # that are stored
     rows: Ints  # where each row stands in the matrix that this is a view of
     complete: bool  # whether `rows` is all of them, in order
+    local: bool  # whether it is in this process's own memory
     label: bytes  # empty for the user's own matrix and its views; tells any other from it in a cache
 
     @property
@@ -74,6 +75,12 @@ class RowMatrix(Operator, Protocol):
 
     def select_columns(self, columns: Ints) -> "RowMatrix":
         """A copy of these columns, which must rise."""
+
+    def copy_columns(self, columns: Ints, out: Floats) -> None:
+        """Write each of these columns, which must rise, into a row of `out`."""
+
+    def by_columns(self) -> Matrix:
+        """As CSC in float64, with 32-bit indices."""
 
     def dot(self, v: Floats) -> Floats:
         """M v."""

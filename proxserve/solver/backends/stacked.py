@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
+from proxserve.solver.backends.cpu.matrix import as_columns
 from proxserve.solver.backends.interface import RowMatrix
 
 
@@ -27,6 +28,7 @@ class StackedMatrix:
         self.complete = rows is None
         self.rows = np.arange(self.shape[0]) if rows is None else rows
         self.label = label
+        self.local = all(part.local for part in parts)
 
     def _each(self) -> Iterator[tuple[RowMatrix, slice]]:
         return ((part, span) for part, span in zip(self._parts, self._spans, strict=True) if part.shape[0])
@@ -65,6 +67,14 @@ class StackedMatrix:
 
     def select_columns(self, columns: Ints) -> "StackedMatrix":
         return StackedMatrix([part.select_columns(columns) for part in self._parts])
+
+    def copy_columns(self, columns: Ints, out: Floats) -> None:
+        for part, span in self._each():
+            part.copy_columns(columns, copy := np.empty((len(columns), part.shape[0])))
+            out[:, span] = copy
+
+    def by_columns(self) -> Matrix:
+        return as_columns(self.to_sparse())
 
     def times(self, v: Floats, out: Floats) -> None:
         for part, span in self._each():

@@ -211,6 +211,41 @@ class Costs:
         smooth[:, [D, LOWER, UPPER]] = _FREE[[D, LOWER, UPPER]]
         return flatter + self.linear_weight, hinges, smooth_at, Costs(smooth)
 
+    @property
+    def all_smooth(self) -> bool:
+        """Whether each cost is strictly convex somewhere or else is 0, and has a gradient everywhere."""
+        if self.lower.max() > -np.inf or self.upper.min() < np.inf:
+            return False
+        code = self._table[:, H].astype(np.int64)
+        plain = self._table[code == LINEAR]
+        straight = plain[:, LEFT] == plain[:, RIGHT]
+        fine = straight & ((plain[:, E] > 0) | (plain[:, LEFT] + plain[:, D] == 0))
+        return bool(fine.all()) and not _HALF_LINE[code].any()
+
+    @property
+    def all_piecewise_quadratic(self) -> bool:
+        return not self._table[:, H].any()
+
+    def piecewise_quadratic(self) -> tuple[Floats, float]:
+        """Of such costs: each one's left slope, kink, right slope, e and bounds; and the sum of their heights there."""
+        parts = self._table.take([LEFT, KINK, RIGHT, E, LOWER, UPPER], axis=1)
+        if self.linear_weight.any():
+            parts[:, [0, 2]] += self.linear_weight[:, None]
+        return parts, float(self.linear_weight @ parts[:, 1])
+
+    def usual_curvature(self) -> Floats:
+        """That of each cost if its h were the square."""
+        smooth = self._table[:, H] != LINEAR
+        return smooth * self._table[:, C] * self._table[:, A] ** 2 + self._table[:, E]
+
+    def as_squares(self) -> tuple[Floats, Floats] | None:
+        """Of smooth costs that are each w (t - centre)^2 / 2: those weights and centres."""
+        code, a, b, c = (self._table[:, column] for column in (H, A, B, C))
+        square = code == shape.SQUARE
+        if self._table[:, D:LOWER].any() or not (square | ((code == LINEAR) & (c == 0))).all():
+            return None
+        return c * a * a, np.where(square, b / a, 0)
+
     def smooth_frames(self) -> tuple[Floats, Floats, Mask]:
         """Of each smooth h(a t - b): the t at which its argument is 0, a, and whether that must stay positive."""
         smooth = self._table[:, H] != LINEAR

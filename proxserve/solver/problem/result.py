@@ -75,6 +75,17 @@ class Progress:
     gap: float
 
 
+@dataclass(frozen=True)
+class PathStep:
+    """What a path keeps of each of its solves."""
+
+    status: Status
+    x: Floats
+    objective: float
+    lower_bound: float | None
+    iterations: int
+
+
 @dataclass
 class Result:
     """The residuals and the gap are relative: each is at most `rel_tol` when the status is `solved`."""

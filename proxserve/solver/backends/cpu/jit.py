@@ -3,15 +3,17 @@
 import fcntl
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+import logging
+import time
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
 import platformdirs
-from numba.core import event
+from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
 from proxserve.solver.backends import portable
@@ -19,6 +21,7 @@ from proxserve.solver.backends import portable
 # Free to reorder sums, but not to assume that values are finite: bounds are infinite.
 REORDER = {"reassoc", "contract"}
 THREADS = numba.config.NUMBA_NUM_THREADS
+NOTICE_SECONDS = 5.0
 
 
 # The files whose helpers are compiled into the kernels of other files.
@@ -29,6 +32,8 @@ _SHARED = (
     "functions/scalar.py",
     "functions/table.py",
     "functions/ramps.py",
+    "methods/coordinate_descent/columns.py",
+    "methods/coordinate_descent/penalty.py",
     "methods/admm/kernels.py",
 )
 
@@ -42,16 +47,48 @@ def _cache_folder() -> str:
     return str(Path(root, f"kernels-{digest.hexdigest()[:16]}"))
 
 
-_CACHE_FOLDER = _cache_folder()
+CACHE_FOLDER = _cache_folder()
+
+
+class _Notices:
+    """Tells the log that kernels are being compiled, which a user would otherwise take for a hang."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._due = 0.0
+
+    def one_more(self) -> None:
+        if time.monotonic() >= self._due:
+            so_far = f"{self._count} are done" if self._count else "this happens once on a machine"
+            logging.getLogger("proxserve.solver").warning("Proxserve is compiling kernels; %s", so_far)
+            self._due = time.monotonic() + NOTICE_SECONDS
+        self._count += 1
+
+
+_NOTICES = _Notices()
+
+
+class _SharedCache(FunctionCache):
+    """numba's own is not safe for two writers, so each write holds a lock."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        if (found := super().load_overload(*arguments)) is None:
+            _NOTICES.one_more()
+        return found
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError), Path(self.cache_path, "lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            super().save_overload(*arguments)
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     def decorate(function: Callable[..., Any]) -> Any:
-        dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+        dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
         before = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = _CACHE_FOLDER
+        numba.config.CACHE_DIR = CACHE_FOLDER
         try:
-            dispatcher.enable_caching()
+            dispatcher._cache = _SharedCache(function)
         except RuntimeError:
             pass  # nowhere to write: each process compiles for itself
         finally:
@@ -64,36 +101,6 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 def helper(**options: Any) -> Callable[[portable.Function], portable.Function]:
     """For functions that only compiled code calls. Without reference counts, passing them arrays is free."""
     return register_jitable(_nrt=False, error_model="numpy", **options)
-
-
-@contextmanager
-def on_compile(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` whenever something is compiled, and not loaded from the cache."""
-
-    class Listener(event.Listener):
-        def on_start(self, _: Any) -> None:
-            notify()
-
-        def on_end(self, _: Any) -> None:
-            pass
-
-    with event.install_listener("numba:compile", Listener()):
-        yield
-
-
-@contextmanager
-def sole_compiler() -> Iterator[None]:
-    """numba's cache is not safe for two writers. A process that must compile waits for any other that does, and then
-    finds most kernels ready."""
-    with ExitStack() as held:
-
-        @cache
-        def lock() -> None:
-            with suppress(OSError):  # nowhere to write, so nothing to share
-                fcntl.flock(held.enter_context(Path(_CACHE_FOLDER, "lock").open("a")), fcntl.LOCK_EX)
-
-        with on_compile(lock):
-            yield
 
 
 def _chain_of_cases(chooser: Callable[..., float]) -> Callable[..., float]:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
-from proxserve.solver.backends.cpu import combinations, magnitudes, normal_product, products
+from proxserve.solver.backends.cpu import combinations, magnitudes, normal_product, products, transposing
 from proxserve.solver.backends.cpu.threads import in_parallel, lanes_for, numba_threads_usable
 
 _NONE = np.empty(0)
@@ -25,7 +25,16 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Reals:
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
+def as_columns(matrix: Matrix) -> Matrix:
+    columns = sp.csc_array(matrix, dtype=np.float64)
+    columns.indices = columns.indices.astype(np.int32, copy=False)
+    columns.indptr = columns.indptr.astype(np.int32, copy=False)
+    return columns
+
+
 class HostMatrix:
+    local = True
+
     def __init__(self, whole: Matrix, rows: Ints | None = None, arrays: Any = None, label: bytes = b"") -> None:
         self.label = label
         self.whole = whole
@@ -66,6 +75,19 @@ class HostMatrix:
             return self
         picked = self.whole if self.complete else self.whole[self.rows]
         return HostMatrix(picked[:, columns] if self.sparse else picked.take(columns, axis=1))
+
+    def copy_columns(self, columns: Ints, out: Floats) -> None:
+        if self.sparse:
+            out[:] = self.select_columns(columns).to_dense().T
+            return
+        lanes = lanes_for(out.size // 2)
+        self._each_lane(
+            lambda _, first, last: transposing.columns_lane(self.whole, self.rows, first, last, columns, out),
+            np.arange(lanes + 1) * self.shape[0] // lanes,
+        )
+
+    def by_columns(self) -> Matrix:
+        return as_columns(self.whole if self.complete else self.whole[self.rows])
 
     def diagonal(self) -> Floats:
         picked = self.whole if self.complete else self.whole[self.rows]
