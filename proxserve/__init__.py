@@ -20,10 +20,20 @@ from proxserve.errors import (
 )
 
 if TYPE_CHECKING:
-    from proxserve.client import Client, Problem, Result, Structure, builders
+    from proxserve.client import AsyncClient, Client, Problem, Result, Structure, builders
+    from proxserve.client.pogs import (
+        solve_elastic_net,
+        solve_huber,
+        solve_lasso,
+        solve_logistic,
+        solve_nonneg_ls,
+        solve_ridge,
+        solve_svm,
+    )
 
 __version__ = "0.1.0"
 __all__ = [
+    "AsyncClient",
     "Busy",
     "Client",
     "Conflict",
@@ -39,10 +49,19 @@ __all__ = [
     "Unauthorized",
     "Unavailable",
     "builders",
+    "solve_elastic_net",
+    "solve_huber",
+    "solve_lasso",
+    "solve_logistic",
+    "solve_nonneg_ls",
+    "solve_ridge",
+    "solve_svm",
 ]
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        return getattr(import_module("proxserve.client"), name)
+        return getattr(
+            import_module("proxserve.client.pogs" if name.startswith("solve_") else "proxserve.client"), name
+        )
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

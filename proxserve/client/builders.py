@@ -1,17 +1,22 @@
-"""The usual problems, in their users' terms. Each names its terms, so that `Result.resolve` can change them.
+"""The usual problems, in their users' terms. A re-solve takes a builder's own words: `result.resolve(l1=3)`.
 
-No builder adds an intercept or standardises columns; append a column of ones for an intercept.
+`intercept=True` fits a free constant, which is the last of x; a result has `coef`, `intercept` and `predict`.
+The labels of a DataFrame are kept, and a Series of values for its columns is matched to them.
+No builder standardises columns.
 """
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxserve.client.planning import treatment_plan
 from proxserve.client.problem import Problem
+from proxserve.client.vocabulary import Effect, Vocabulary, in_order, is_series
 from proxserve.errors import InvalidInput
-from proxserve.solver.arrays import Floats, canonical_matrix, vector
+from proxserve.solver.arrays import Floats, canonical_matrix, is_frame, is_sparse, vector, with_ones
+from proxserve.solver.stacks import joined
 
 __all__ = [
     "basis_pursuit",
@@ -38,23 +43,26 @@ def _per_row(A: Any, values: Any, name: str = "b") -> Floats:
     return vector(np.ravel(values), name, _shape(A)[0], "rows")
 
 
-def _signs(A: Any, labels: Any) -> Floats:
-    """The larger of two labels is +1."""
-    classes, which = np.unique(np.ravel(labels), return_inverse=True)
-    if len(classes) != 2:
+def _two_classes(A: Any, labels: Any) -> tuple[Any, Floats]:
+    """The classes, and each row's sign: the larger of two labels is +1."""
+    try:
+        classes, which = np.unique(np.ravel(labels), return_inverse=True)
+    except TypeError:
+        raise InvalidInput("labels must be of one type, with none missing") from None
+    if len(classes) != 2 or (classes != classes).any():
         raise InvalidInput(f"labels must take two values, but take {len(classes)}: {classes[:5].tolist()}")
-    return _per_row(A, 2.0 * which - 1, "labels")
+    return classes, _per_row(A, 2.0 * which - 1, "labels")
 
 
 def _stacked(top: Any, bottom: Any) -> Any:
     top, bottom = canonical_matrix(top), canonical_matrix(bottom)
     if top.shape[1] != bottom.shape[1]:
         raise InvalidInput(f"the two matrices have {top.shape[1]} and {bottom.shape[1]} columns")
-    return (
-        sp.vstack([sp.csr_array(top), sp.csr_array(bottom)], "csr")
-        if sp.issparse(top) or sp.issparse(bottom)
-        else np.vstack([top, bottom])
-    )
+    return joined({"top": top, "bottom": bottom}) if is_sparse(top) or is_sparse(bottom) else np.vstack([top, bottom])
+
+
+def _labels(A: Any) -> Any:
+    return A.columns if is_frame(A) else None
 
 
 def _with_total(A: Any, rows: dict[str, Any], name: str, total: float) -> tuple[Any, list[dict[str, Any]]]:
@@ -64,72 +72,98 @@ def _with_total(A: Any, rows: dict[str, Any], name: str, total: float) -> tuple[
     return _stacked(A, np.ones((1, n), A.dtype)), terms
 
 
-def _fit(A: Any, b: Any, g: dict[str, Any]) -> Problem:
-    return Problem(A, [{"name": "fit", "h": "square", "b": _per_row(A, b)}], [g])
+def _with_words(problem: Problem, **words: tuple[Effect, ...]) -> Problem:
+    return replace(problem, vocabulary=replace(problem.vocabulary, words=words))
 
 
-def least_squares(A: Any, b: Any) -> Problem:
+def _model(
+    A: Any, loss: dict[str, Any], penalty: dict[str, Any] | None, intercept: bool, classes: Any = None
+) -> Problem:
+    labels = _labels(A)
+    g = None
+    if penalty is not None:
+        g = [{name: in_order(value, labels, name) for name, value in penalty.items()}]
+        g[0] |= {"range": [0, _shape(A)[1]]} if intercept else {}
+    if intercept and hasattr(A, "hash"):
+        raise InvalidInput(
+            "intercept needs the matrix itself; upload it with a column of ones, and penalize the others"
+        )
+    matrix = with_ones(canonical_matrix(A)) if intercept else A
+    return Problem(matrix, [loss], g, vocabulary=Vocabulary({}, labels, intercept, classes))
+
+
+def _squares(A: Any, b: Any) -> dict[str, Any]:
+    return {"name": "fit", "h": "square", "b": _per_row(A, b)}
+
+
+_C = (Effect("penalty", "c"),)
+_E = (Effect("penalty", "e"),)
+
+
+def least_squares(A: Any, b: Any, *, intercept: bool = False) -> Problem:
     """minimize |A x - b|^2 / 2."""
-    return _fit(A, b, {"h": "zero"})
+    return _model(A, _squares(A, b), {"h": "zero"}, intercept)
 
 
-def nnls(A: Any, b: Any) -> Problem:
+def nnls(A: Any, b: Any, *, intercept: bool = False) -> Problem:
     """minimize |A x - b|^2 / 2, subject to x >= 0."""
-    return _fit(A, b, {"h": "ind_ge0"})
+    return _model(A, _squares(A, b), {"h": "ind_ge0"}, intercept)
 
 
-def lasso(A: Any, b: Any, penalty: Any = 1.0) -> Problem:
-    """minimize |A x - b|^2 / 2 + penalty |x|_1."""
-    return _fit(A, b, {"name": "penalty", "h": "abs", "c": penalty})
+def lasso(A: Any, b: Any, penalty: Any = 1.0, *, intercept: bool = False) -> Problem:
+    """minimize |A x - b|^2 / 2 + penalty |x|_1. A re-solve may also call the penalty l1."""
+    problem = _model(A, _squares(A, b), {"name": "penalty", "h": "abs", "c": penalty}, intercept)
+    return _with_words(problem, penalty=_C, l1=_C)
 
 
-def ridge(A: Any, b: Any, penalty: Any = 1.0) -> Problem:
-    """minimize |A x - b|^2 / 2 + penalty |x|^2 / 2."""
-    return _fit(A, b, {"name": "penalty", "h": "square", "c": penalty})
+def ridge(A: Any, b: Any, penalty: Any = 1.0, *, intercept: bool = False) -> Problem:
+    """minimize |A x - b|^2 / 2 + penalty |x|^2 / 2. A re-solve may also call the penalty l2."""
+    problem = _model(A, _squares(A, b), {"name": "penalty", "h": "square", "c": penalty}, intercept)
+    return _with_words(problem, penalty=_C, l2=_C)
 
 
-def elastic_net(A: Any, b: Any, l1: Any = 1.0, l2: Any = 1.0) -> Problem:
+def elastic_net(A: Any, b: Any, l1: Any = 1.0, l2: Any = 1.0, *, intercept: bool = False) -> Problem:
     """minimize |A x - b|^2 / 2 + l1 |x|_1 + l2 |x|^2 / 2. The term `penalty` has l1 as c and l2 as e."""
-    return _fit(A, b, {"name": "penalty", "h": "abs", "c": l1, "e": l2})
+    problem = _model(A, _squares(A, b), {"name": "penalty", "h": "abs", "c": l1, "e": l2}, intercept)
+    return _with_words(problem, l1=_C, l2=_E)
 
 
-def huber(A: Any, b: Any, threshold: float = 1.0) -> Problem:
+def huber(A: Any, b: Any, threshold: float = 1.0, *, intercept: bool = False) -> Problem:
     """Fit with a loss of r^2 / 2 up to |r| = threshold, and linear beyond."""
     if not threshold > 0:
         raise InvalidInput(f"threshold is {threshold}, but must be positive")
-    return Problem(
-        A, [{"name": "fit", "h": "huber", "a": 1 / threshold, "b": _per_row(A, b) / threshold, "c": threshold**2}]
-    )
+    effects = (Effect("fit", "a", 1.0, -1), Effect("fit", "b", _per_row(A, b), -1), Effect("fit", "c", 1.0, 2))
+    loss = {"name": "fit", "h": "huber"} | {effect.field: effect.of(threshold, "threshold") for effect in effects}
+    return _with_words(_model(A, loss, None, intercept), threshold=effects)
 
 
 def basis_pursuit(A: Any, b: Any) -> Problem:
     """minimize |x|_1, subject to A x = b."""
-    return Problem(A, [{"name": "measurements", "h": "ind_eq0", "b": _per_row(A, b)}], [{"h": "abs"}])
+    return _model(A, {"name": "measurements", "h": "ind_eq0", "b": _per_row(A, b)}, {"h": "abs"}, False)
 
 
-def logistic(A: Any, labels: Any, l1: Any = 1.0, l2: Any = 0.0) -> Problem:
-    """minimize sum log(1 + exp(-label * a'x)) + l1 |x|_1 + l2 |x|^2 / 2."""
-    return Problem(
-        A,
-        [{"name": "loss", "h": "logistic", "a": -_signs(A, labels)}],
-        [{"name": "penalty", "h": "abs", "c": l1, "e": l2}],
-    )
+def logistic(A: Any, labels: Any, l1: Any = None, l2: Any = 0.0, *, intercept: bool = False) -> Problem:
+    """minimize sum log(1 + exp(-label * a'x)) + l1 |x|_1 + l2 |x|^2 / 2. l1 is 1 unless it is given."""
+    if l1 is None and np.any(l2):
+        warnings.warn("logistic has l1=1 beside your l2; give l1=0 for l2 alone, or l1=1 to keep both", stacklevel=2)
+    classes, signs = _two_classes(A, labels)
+    penalty = {"name": "penalty", "h": "abs", "c": 1.0 if l1 is None else l1, "e": l2}
+    problem = _model(A, {"name": "loss", "h": "logistic", "a": -signs}, penalty, intercept, classes)
+    return _with_words(problem, l1=_C, l2=_E)
 
 
-def svm(A: Any, labels: Any, C: float = 1.0) -> Problem:
+def svm(A: Any, labels: Any, C: float = 1.0, *, intercept: bool = False) -> Problem:
     """minimize |x|^2 / 2 + C sum max(0, 1 - label * a'x)."""
-    return Problem(
-        A,
-        [{"name": "loss", "h": "max_neg0", "a": _signs(A, labels), "b": 1.0, "c": C}],
-        [{"name": "penalty", "h": "square"}],
-    )
+    classes, signs = _two_classes(A, labels)
+    loss = {"name": "loss", "h": "max_neg0", "a": signs, "b": 1.0, "c": C}
+    problem = _model(A, loss, {"name": "penalty", "h": "square"}, intercept, classes)
+    return _with_words(problem, C=(Effect("loss", "c"),))
 
 
 def entropy(A: Any, b: Any) -> Problem:
     """The distribution x of the greatest entropy with A x <= b. The objective is minus its entropy."""
-    return Problem(
-        *_with_total(A, {"name": "limits", "h": "ind_le0", "b": _per_row(A, b)}, "total", 1.0), [{"h": "neg_entr"}]
-    )
+    matrix, f = _with_total(A, {"name": "limits", "h": "ind_le0", "b": _per_row(A, b)}, "total", 1.0)
+    return Problem(matrix, f, [{"h": "neg_entr"}], vocabulary=Vocabulary(labels=_labels(A)))
 
 
 def linear_program(
@@ -145,7 +179,9 @@ def linear_program(
     if matrix is None:
         raise InvalidInput("a linear program needs A and b, or A_eq and b_eq")
     costs = vector(np.ravel(cost), "cost", _shape(matrix)[1], "columns")
-    return Problem(matrix, f, [{"name": "cost", "h": "zero", "d": costs, "lower": lower, "upper": upper}])
+    g = [{"name": "cost", "h": "zero", "d": costs, "lower": lower, "upper": upper}]
+    labels = cost.index if is_series(cost) else _labels(A_eq if A is None else A)
+    return Problem(matrix, f, g, vocabulary=Vocabulary(labels=labels))
 
 
 def portfolio(
@@ -156,8 +192,15 @@ def portfolio(
     `loadings` is F, one row for each asset, and `specific_variance` the diagonal of D. The objective is the negative.
     """
     F = canonical_matrix(loadings, "loadings")
-    gain, own = _per_row(F, returns, "returns"), _per_row(F, specific_variance, "specific_variance")
+    labels = loadings.index if is_frame(loadings) else returns.index if is_series(returns) else None
+    gain = _per_row(F, in_order(returns, labels, "returns"), "returns")
+    own = _per_row(F, in_order(specific_variance, labels, "specific_variance"), "specific_variance")
     matrix, f = _with_total(F.T, {"name": "factor_risk", "h": "square", "c": 2 * risk_aversion}, "budget", 1.0)
-    return Problem(
-        matrix, f, [{"name": "assets", "h": "ind_ge0", "d": -gain, "e": 2 * risk_aversion * own, "upper": max_weight}]
-    )
+    upper = in_order(max_weight, labels, "max_weight")
+    g = [{"name": "assets", "h": "ind_ge0", "d": -gain, "e": 2 * risk_aversion * own, "upper": upper}]
+    words = {
+        "risk_aversion": (Effect("factor_risk", "c", 2.0), Effect("assets", "e", 2 * own)),
+        "returns": (Effect("assets", "d", -1.0),),
+        "max_weight": (Effect("assets", "upper"),),
+    }
+    return Problem(matrix, f, g, vocabulary=Vocabulary(words, labels))

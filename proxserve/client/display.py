@@ -1,5 +1,6 @@
 """Progress on standard error, shown only once something has taken half a second."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -18,6 +19,34 @@ def describe_progress(progress: Any) -> str:
     )
     known = [f"{name} {value:{style}}" for name, value, style in measures if value is not None and value == value]
     return "  ".join([f"iteration {progress.iteration}", *known])
+
+
+class IterationLog:
+    """What `verbose` prints: a row for each report of progress, which is about ten a second, and the end."""
+
+    _MEASURES = (("objective", "15.7e"), ("primal_residual", "9.1e"), ("dual_residual", "9.1e"), ("gap", "9.1e"))
+
+    def __init__(self, wanted: bool) -> None:
+        self.wanted = wanted
+        self._began = time.monotonic()
+        self._last = -1
+        if wanted:
+            print(f"{'iteration':>9} {'objective':>15} {'primal':>9} {'dual':>9} {'gap':>9} {'seconds':>8}", flush=True)
+
+    def _print(self, iteration: int, state: Any) -> None:
+        values = [(getattr(state, name), style) for name, style in self._MEASURES]
+        cells = [format(math.nan if value is None else value, style).replace("nan", "  -") for value, style in values]
+        print(f"{iteration:9} {' '.join(cells)} {time.monotonic() - self._began:8.2f}", flush=True)
+
+    def row(self, progress: Any) -> None:
+        if self.wanted and progress and progress.iteration != self._last:
+            self._last = progress.iteration
+            self._print(progress.iteration, progress)
+
+    def end(self, result: Any) -> None:
+        if self.wanted:
+            self._print(result.iterations + result.newton_steps, result)
+            print(f"{result.status} by {result.method}. {result.message or ''}".rstrip(), flush=True)
 
 
 class Display:
@@ -64,7 +93,5 @@ def _start_bar() -> Any:
 @contextmanager
 def local_progress(shown: bool | None) -> Iterator[Callable[[Any], None]]:
     """The monitor of a solve in this process."""
-    from proxserve.solver.backends.cpu.jit import on_compile
-
-    with Display(shown) as display, on_compile(lambda: display.show("compiling kernels, once for this machine")):
+    with Display(shown) as display:
         yield lambda now: display.show(describe_progress(now))

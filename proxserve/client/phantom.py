@@ -1,9 +1,9 @@
 """A made-up patient, for the demo, the tests and the benchmark. It is no clinical dose model."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import erf
 
 from proxserve.client.planning import Structure, treatment_plan
 from proxserve.client.problem import Problem
@@ -50,7 +50,9 @@ def _beamlets(position: np.ndarray, count: int, span: float) -> np.ndarray:
     """Each beamlet's share at each position across the field: a blurred slit, and a little scatter."""
     edges = np.linspace(-span / 2, span / 2, count + 1, dtype=np.float32)
     offsets = position[:, None] - edges
-    return -np.diff(erf(offsets / _PENUMBRA), axis=1) / 2 + 0.015 / (1 + (offsets[:, 1:] + span / count / 2) ** 2 / 4)
+    return -np.diff(np.vectorize(math.erf)(offsets / _PENUMBRA), axis=1) / 2 + 0.015 / (
+        1 + (offsets[:, 1:] + span / count / 2) ** 2 / 4
+    )
 
 
 def _anatomy(radius: np.ndarray, turn: np.ndarray, height: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

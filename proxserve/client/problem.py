@@ -2,19 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from proxserve import solver
-from proxserve.errors import InvalidInput
-from proxserve.solver.arrays import Matrix, canonical_matrix
-from proxserve.solver.problem.settings import make_settings
-from proxserve.solver.stacks import each_part, parts_of, stacked_shape
+from proxserve.client.vocabulary import Vocabulary
 
-
-def _local_matrix(given: Any, field: str) -> Matrix:
-    if isinstance(given, str):
-        raise InvalidInput(f"{field} is given by its hash, which needs a service")
-    return canonical_matrix(given, field)
+if TYPE_CHECKING:
+    from proxserve.client.local import LocalResult
 
 
 def _plain(value: Any) -> Any:
@@ -42,6 +36,7 @@ class Problem:
     settings: Mapping[str, Any] = field(default_factory=dict)
     structures: Mapping[str, Any] | None = None  # see `GraphRequest`
     name: str | None = None  # of its job
+    vocabulary: Vocabulary = field(default_factory=Vocabulary, repr=False)
 
     def with_settings(self, **settings: Any) -> "Problem":
         return replace(self, settings={**self.settings, **settings})
@@ -55,14 +50,10 @@ class Problem:
             "settings": dict(self.settings),
         }
 
-    def solve(self, device: str = "cpu", monitor: Any = None, warm_start: Any = None, **settings: Any) -> solver.Result:
+    def solve(
+        self, device: str = "cpu", monitor: Any = None, warm_start: Any = None, verbose: bool = False, **settings: Any
+    ) -> "LocalResult":
         """Solve in this process, with no service."""
-        matrix = each_part(self.matrix, "matrix", _local_matrix)
-        shape = stacked_shape({name: part.shape for name, part in parts_of(matrix, "matrix").items()})
-        if self.cones is None:
-            problem: Any = solver.GraphProblem(self.f or (), self.g or (), self.offset)
-        else:
-            problem = solver.ConeProblem(self.b, self.c, self.cones, self.offset)
-        problem, chosen = problem.check(*shape), make_settings({**self.settings, **settings})
-        P = None if self.P is None else each_part(self.P, "P", _local_matrix)
-        return solver.Solver(matrix, P, device, checked=True).solve(problem, chosen, warm_start, monitor, checked=True)
+        from proxserve.client.local import solve_here
+
+        return solve_here(self.with_settings(**settings), device, monitor, warm_start, verbose)

@@ -14,11 +14,12 @@ import numpy as np
 
 from proxserve.addresses import DEFAULT_URL
 from proxserve.client import uploads
-from proxserve.client.display import QUIET_SECONDS, Display, describe_progress
+from proxserve.client.display import QUIET_SECONDS, Display, IterationLog, describe_progress
 from proxserve.client.plans import RemotePlan, send_case, send_files
 from proxserve.client.problem import Problem
 from proxserve.client.result import Result, changes_for
 from proxserve.client.transport import Transport, job_path
+from proxserve.client.vocabulary import Vocabulary
 from proxserve.errors import InvalidInput, JobFailed, NotFound, ProxserveError
 from proxserve.formats.content import Content
 from proxserve.planning.case import Case
@@ -29,6 +30,10 @@ from proxserve.solver.arrays import Floats
 from proxserve.solver.stacks import each_part
 
 BRIEF_SECONDS = 0.05  # a quick re-solve takes one request, and a slow one is soon known by id, so can be cancelled
+
+
+def _vocabulary(origin: Any) -> Vocabulary:
+    return origin.vocabulary if isinstance(origin, Problem | Result) else Vocabulary()
 
 
 class Client:
@@ -43,12 +48,23 @@ class Client:
         retries: int = 6,
         timeout: float = 600.0,
     ) -> None:
-        url, api_key = (
-            url or os.environ.get("PROXSERVE_URL", DEFAULT_URL),
-            api_key or os.environ.get("PROXSERVE_API_KEY"),
-        )
-        self.transport, self._progress = Transport(url, api_key, retries, timeout), progress
+        self._url = url or os.environ.get("PROXSERVE_URL", DEFAULT_URL)
+        self._given_key = api_key
+        self._options: dict[str, Any] = {"progress": progress, "retries": retries, "timeout": timeout}
+        self._progress = progress
+        self.transport = Transport(self._url, api_key or os.environ.get("PROXSERVE_API_KEY"), retries, timeout)
         self._send = self.transport.send
+
+    def __repr__(self) -> str:
+        return f"Client({self.transport.url!r})"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle connects anew. It holds a key that was given as an argument, but not the variable's."""
+        return partial(Client, **self._options), (self._url, self._given_key)
+
+    def without_key(self) -> "Client":
+        """A client of the same service, which takes its key from the environment."""
+        return Client(self.transport.url, **self._options)
 
     def __enter__(self) -> "Client":
         return self
@@ -112,9 +128,19 @@ class Client:
             body["warm_start"] = {"job": earlier} if isinstance(earlier, str) else dict(earlier)
         return Job(**self.transport.post_job("/problems", body, 0))
 
-    def solve(self, problem: Any, f: Any = None, g: Any = None, *, warm_start: Any = None, **fields: Any) -> Result:
+    def solve(
+        self,
+        problem: Any,
+        f: Any = None,
+        g: Any = None,
+        *,
+        warm_start: Any = None,
+        verbose: bool = False,
+        **fields: Any,
+    ) -> Result:
         """A Problem, or a matrix with f and g, or with b, c, cones and P. Other keywords are settings."""
-        return self.wait(self.submit(problem, f, g, warm_start=warm_start, **fields), cancel_if_interrupted=True)
+        job = self.submit(problem, f, g, warm_start=warm_start, **fields)
+        return self.wait(job, cancel_if_interrupted=True, verbose=verbose, origin=problem)
 
     def open_case(self, case: Any, structures: Any = None, *, name: str | None = None, **options: Any) -> CaseInfo:
         """Store a `planning.Case`, or the files that `planning.open_case` takes."""
@@ -146,23 +172,31 @@ class Client:
     def rename(self, job: str | Job, name: str | None) -> Job:
         return Job(**self._send("PATCH", job_path(job), json={"name": name}).json())
 
-    def resolve(self, job: str | Job, changes: Mapping[str, Any]) -> Result:
-        job = self.job(job) if isinstance(job, str) else job
-        child = self.transport.post_job(job_path(job, "/resolve"), changes_for(job, changes), BRIEF_SECONDS)
-        return self.wait(Job(**child), cancel_if_interrupted=True)
+    def _known(self, job: str | Job | Result) -> Job:
+        return self.job(job) if isinstance(job, str) else job.job if isinstance(job, Result) else job
 
-    def sweep(self, job: str | Job, steps: Iterable[Mapping[str, Any]]) -> list[Result]:
-        job = self.job(job) if isinstance(job, str) else job
-        body = {"steps": [changes_for(job, step) for step in steps]}
-        jobs = JobList(**self.transport.post_job(job_path(job, "/sweep"), body, 0)).jobs
+    def submit_changes(self, job: str | Job | Result, changes: Mapping[str, Any], wait: float = 0) -> Job:
+        """Like `resolve`, but returns after `wait` seconds at most."""
+        parent = self._known(job)
+        body = changes_for(parent, changes, _vocabulary(job))
+        return Job(**self.transport.post_job(job_path(parent, "/resolve"), body, wait))
+
+    def resolve(self, job: str | Job | Result, changes: Mapping[str, Any], *, verbose: bool = False) -> Result:
+        child = self.submit_changes(job, changes, BRIEF_SECONDS)
+        return self.wait(child, cancel_if_interrupted=True, verbose=verbose, origin=job)
+
+    def sweep(self, job: str | Job | Result, steps: Iterable[Mapping[str, Any]]) -> list[Result]:
+        parent = self._known(job)
+        body = {"steps": [changes_for(parent, step, _vocabulary(job)) for step in steps]}
+        jobs = JobList(**self.transport.post_job(job_path(parent, "/sweep"), body, 0)).jobs
         with self._cancelling(jobs):
-            self._follow(jobs[-1])
+            self._follow(jobs[-1], IterationLog(False))
         latest = {}
         for listed in self.jobs(page=min(len(jobs), 1000)):  # far quicker than a request for each step
             latest[listed.id] = listed
             if listed.id == jobs[0].id or listed.created < jobs[0].created:
                 break
-        return [self.wait(latest.get(step.id, step)) for step in jobs]
+        return [self.wait(latest.get(step.id, step), origin=job) for step in jobs]
 
     @contextmanager
     def _cancelling(self, jobs: Iterable[Job]) -> Iterator[None]:
@@ -175,22 +209,28 @@ class Client:
                         break
             raise
 
-    def _follow(self, job: Job) -> Job:
-        with Display(self._progress) as display:
-            while job.status in LIVE and (job := self.job(job, QUIET_SECONDS)).status in LIVE:
+    def _follow(self, job: Job, log: IterationLog) -> Job:
+        with Display(False if log.wanted else self._progress) as display:
+            while job.status in LIVE and (job := self.job(job, 0 if log.wanted else QUIET_SECONDS)).status in LIVE:
                 for event in self.transport.events(job_path(job, "/events")):
                     job = Job(**event)
+                    log.row(job.progress)
                     display.show(describe_progress(job.progress) if job.progress else job.status)
         return job
 
-    def wait(self, job: str | Job, *, cancel_if_interrupted: bool = False) -> Result:
-        job = self.job(job) if isinstance(job, str) else job
+    def wait(
+        self, job: str | Job, *, cancel_if_interrupted: bool = False, verbose: bool = False, origin: Any = None
+    ) -> Result:
+        """`origin` is the builder's problem or the result that the job came from, whose words the result then has."""
+        job = self._known(job)
+        log = IterationLog(verbose)
         if job.status in LIVE:
             with self._cancelling([job] * cancel_if_interrupted):
-                job = self._follow(job)
+                job = self._follow(job, log)
         if job.status != "finished":
             raise JobFailed(f"job {job.id} " + (f"failed: {job.error}" if job.error else "was cancelled"))
-        return Result(self, job)
+        log.end(job.result)
+        return Result(self, job, _vocabulary(origin))
 
     def job(self, job: str | Job, wait: float = 0) -> Job:
         return Job(**self._send("GET", job_path(job), params={"wait": wait}).json())

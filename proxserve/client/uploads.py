@@ -4,7 +4,6 @@ import io
 from collections.abc import Iterator
 from pathlib import Path
 
-import scipy.sparse as sp
 from numpy.lib import format as npy_format
 
 from proxserve.formats.content import Content
@@ -26,7 +25,9 @@ def content_chunks(content: Content) -> Iterator[bytes]:
         yield file.getvalue()
         yield from (block.tobytes() for block in content.dense_blocks())
     else:
-        sp.save_npz(file, content.sparse, compressed=False)
+        from scipy.sparse import save_npz  # only who has a sparse matrix needs SciPy
+
+        save_npz(file, content.sparse, compressed=False)
         file.seek(0)
         yield from iter(lambda: file.read(CHUNK), b"")
 

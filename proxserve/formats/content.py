@@ -10,9 +10,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from proxserve.solver.arrays import Matrix, canonical_matrix, check_shape, first_unusable, stored_type, unusable_entry
+from proxserve.solver.arrays import (
+    Matrix,
+    canonical_matrix,
+    check_shape,
+    first_unusable,
+    is_sparse,
+    stored_type,
+    unusable_entry,
+)
 
 BLOCK_BYTES = 1 << 23
 
@@ -32,9 +39,9 @@ class Content:
     @staticmethod
     def of(matrix: Any, skipped: Iterable[str] = (), name: str = "matrix") -> "Content":
         """A dense array is not copied whole, whatever its order or type."""
-        if sp.issparse(matrix) or not isinstance(matrix, np.ndarray):
+        if not isinstance(matrix, np.ndarray):
             matrix = canonical_matrix(matrix, name)
-        if sp.issparse(matrix):
+        if is_sparse(matrix):
             return Content(matrix.shape, matrix.dtype, sparse=matrix, skipped=list(skipped))
         dense = np.asarray(matrix)
         check_shape(dense.shape, name)

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from proxserve.errors import InvalidInput
 from proxserve.limits import Limits
@@ -39,6 +38,8 @@ def inline_matrix(source: Any, field: str, limits: Limits) -> Matrix:
             f"{field}.{name}",
             f"must be a whole number from 0 to {size - 1}",
         )
+    import scipy.sparse as sp  # which a client need not have
+
     places = (source.rows.astype(np.int64), source.cols.astype(np.int64))
     return canonical_matrix(sp.coo_array((finite(source.values, f"{field}.values"), places), source.shape), field)
 
