@@ -8,11 +8,23 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import classes, clinical, cones, kernels, public, service
+from benchmarks import classes, clinical, cones, fits, kernels, public, service
 from benchmarks.peers import PEERS
 from proxserve.solver.selfcheck import get_ready
 
-SECTIONS = ("clinical", "radiation", "sweeps", "overhead", "kernels", "cones", "public", "small", "large", "scale")
+SECTIONS = (
+    "clinical",
+    "radiation",
+    "sweeps",
+    "overhead",
+    "kernels",
+    "cones",
+    "fits",
+    "public",
+    "small",
+    "large",
+    "scale",
+)
 SIZES = {"small": (2000, 300), "large": (20_000, 2000)}
 
 
@@ -25,6 +37,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="where to write the classes' plot")
     parser.add_argument("--sets", type=Path, help="the folder of the public test sets, for the section public")
     parser.add_argument("--doses", type=Path, help="the folder that doses.py wrote, for the section clinical")
+    parser.add_argument("--adelie", type=Path, help="the Python of an environment with adelie, for the section fits")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)}")
@@ -47,6 +60,8 @@ def main() -> None:
             tables[title] = classes.measure(*SIZES[section], options.device, options.peers, options.limit)
         elif section == "kernels":
             kernels.measure(options.device)
+        elif section == "fits":
+            fits.measure(options.adelie)
         elif section == "cones":
             cones.measure(options.device, options.limit)
         elif section == "public":
