@@ -38,15 +38,22 @@ def sklearn(task: str, data: Data, tol: float) -> Any:
     return _like_scikit_learn(linear_model, task, data, tol, solver="liblinear", random_state=0)
 
 
+def _training_sets(data: Data) -> Any:
+    for fold in range(FOLDS):
+        train = np.arange(len(data.y)) * FOLDS // len(data.y) != fold
+        yield data.X[train], data.y[train]
+
+
 def celer(task: str, data: Data, tol: float) -> Any:
+    """Its search does not run with this scikit-learn, so that is a path on each fold and a last fit."""
     import celer
 
-    if task == "lasso":
+    for X, y in _training_sets(data) if task == "search" else ():
+        celer.celer_path(X, y, "lasso", alphas=data.alphas, tol=tol, prune=True)
+    if task in ("lasso", "search"):
         return celer.Lasso(data.alpha, tol=tol).fit(data.X, data.y).coef_
     if task == "path":
         return celer.celer_path(data.X, data.y, "lasso", alphas=data.alphas, tol=tol, prune=True)[1]
-    if task == "search":
-        return celer.LassoCV(alphas=data.alphas, cv=FOLDS, tol=tol).fit(data.X, data.y).coef_
     alphas = [data.logistic_alpha * len(data.y)]
     return celer.celer_path(data.X, data.labels, "logreg", alphas=alphas, tol=tol, prune=True, use_PN=True)[1]
 
@@ -64,9 +71,8 @@ def skglm(task: str, data: Data, tol: float) -> Any:
     if task == "logistic":
         model = skglm.SparseLogisticRegression(data.logistic_alpha, tol=tol, fit_intercept=False, max_iter=100)
         return model.fit(data.X, data.labels).coef_
-    for fold in range(FOLDS * (task == "search")):
-        train = np.arange(len(data.y)) * FOLDS // len(data.y) != fold
-        path(data.X[train], data.y[train], True)
+    for X, y in _training_sets(data) if task == "search" else ():
+        path(X, y, True)
     return skglm.Lasso(data.alpha, tol=tol).fit(data.X, data.y).coef_
 
 

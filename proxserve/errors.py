@@ -1,6 +1,6 @@
 """Every error that Proxserve raises on purpose."""
 
-from proxserve.solver.errors import DeviceError, InvalidInput, ProxserveError
+from proxserve.solver.errors import DeviceError, InvalidInput, ProxserveError, missing_package
 
 __all__ = [
     "Busy",
@@ -13,6 +13,7 @@ __all__ = [
     "TooLarge",
     "Unauthorized",
     "Unavailable",
+    "missing_package",
 ]
 
 

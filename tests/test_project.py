@@ -6,10 +6,13 @@ import re
 import subprocess
 import sys
 import zipfile
+from importlib import metadata
 from pathlib import Path
 
+import numpy as np
 import pytest
 import yaml
+from packaging.requirements import Requirement
 
 from cluster import LASSO
 from proxserve.cli.main import cli
@@ -30,6 +33,50 @@ def test_the_readmes_curl_example(service):
         env=os.environ | {"no_proxy": "127.0.0.1"},
     )
     assert json.loads(output)["x"] == pytest.approx([0.5, 0], abs=1e-2)
+
+
+def test_the_quick_starts_commands(service, tmp_path):
+    [script] = blocks(ROOT / "docs/quickstart.md", "bash")
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    environment = {"PROXSERVE_URL": service.url, "PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    command = ["bash", "-e", "-c", script.replace("http://127.0.0.1:8000", service.url)]
+    output = subprocess.check_output(command, env=os.environ | environment, cwd=tmp_path, text=True)
+    assert output.count("solved") == 5 and all(path.name in script for path in ROOT.glob("examples/*"))
+    assert np.load(tmp_path / "answer.npz")["x"] == pytest.approx([0.5, 0], abs=1e-2)
+
+
+CLIENT_ONLY = """
+import sys
+from proxserve import Client, builders
+
+result = Client(sys.argv[1]).solve(builders.lasso([[1, 0], [0, 1]], [3, -2])).resolve(l1=2.5)
+print(result.x.round(2).tolist(), flush=True)
+builders.lasso([[1]], [1]).solve()
+"""
+
+
+def test_the_client_needs_only_what_it_declares(service, tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT / "client")
+    with zipfile.ZipFile(next(tmp_path.glob("proxserve_client-*.whl"))) as wheel:
+        wheel.extractall(site := tmp_path / "site")
+    wanted = list(metadata.PathDistribution(next(site.glob("*.dist-info"))).requires)
+    for requirement in map(Requirement, wanted):  # the list grows, by what each needs in turn
+        if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+            installed = metadata.distribution(requirement.name)
+            wanted += installed.requires or []
+            for top in {file.parts[0] for file in installed.files} - {"..", *os.listdir(site)}:
+                (site / top).symlink_to(installed.locate_file(top))
+    assert not {"numba", "scipy", "fastapi", "redis"} & set(os.listdir(site))
+
+    def run(*arguments):
+        environment = os.environ | {"PYTHONPATH": str(site), "PROXSERVE_URL": service.url}
+        return subprocess.run([sys.executable, "-S", *arguments], env=environment, cwd=tmp_path, capture_output=True)
+
+    done = run("-c", CLIENT_ONLY, service.url)
+    assert json.loads(done.stdout) == [0.5, 0] and b"use a service, or install proxserve" in done.stderr
+    table = [ROOT / "examples/houses.csv", "--model=ridge", "--target=price", "--drop-text"]
+    for arguments in ([ROOT / "examples/lasso.json"], table):
+        assert b"solved" in run("-m", "proxserve", "solve", *arguments).stdout
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -7,29 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from proxserve.cli.options import MODELS
 from proxserve.client import Problem, Structure, builders
 from proxserve.errors import InvalidInput
-from proxserve.formats import libsvm, mps, programs
-from proxserve.formats.matlab import is_hdf5, is_matlab
-from proxserve.formats.matrices import gunzipped, head_of, read_matrix, reading
+from proxserve.formats.columns import Picking, read_columns
+from proxserve.formats.opening import gunzipped, head_of, reading
 from proxserve.formats.options import ReadOptions
 from proxserve.formats.text import Lines, numbered_lines
 from proxserve.protocol import parsing, requests
 from proxserve.protocol.tasks import inline_matrix
 from proxserve.solver.stacks import each_part
-
-MODELS = (
-    "basis_pursuit",
-    "elastic_net",
-    "entropy",
-    "huber",
-    "lasso",
-    "least_squares",
-    "logistic",
-    "nnls",
-    "ridge",
-    "svm",
-)
 
 
 @dataclass(frozen=True)
@@ -39,6 +26,7 @@ class Loaded:
     dual: bool = False
     notes: list[str] = field(default_factory=list)
     warm_start: Any = None
+    names: list[str] = field(default_factory=list)  # of the entries of x, if the file has them
 
 
 @dataclass(frozen=True)
@@ -49,6 +37,8 @@ class Modelling:
     penalty: float | None
     rhs: Path | None
     structures: Path | None
+    picking: Picking | None = None
+    intercept: bool = False
 
 
 def load_json_file(path: Path) -> Any:
@@ -56,8 +46,16 @@ def load_json_file(path: Path) -> Any:
 
 
 def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Loaded:
+    """A JSON request and a table with a target need no SciPy, so that a client's install can read them."""
+    if path.suffix.lower() == ".json" and not (modelling.rhs or modelling.structures):
+        return _from_request(load_json_file(path), options)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
+        if modelling.picking:
+            return _from_columns(gunzipped(path, scratch, options.limits), modelling, options)
+        from proxserve.formats import libsvm, mps, programs
+        from proxserve.formats.matlab import is_hdf5, is_matlab
+
         if modelling.rhs or modelling.structures:
             return _from_matrix(path, scratch, modelling, options)
         source = gunzipped(path, scratch, options.limits)
@@ -78,7 +76,7 @@ def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Load
     if program is None:
         raise InvalidInput(
             f"{path.name} is no JSON request, MPS, QPS, SeDuMi (saved with -v7), SDPA or LIBSVM file. "
-            "If it is a matrix, add --model and --rhs, or --structures"
+            "If it is a table or a matrix, add --model with --target or --rhs, or add --structures"
         )
     if modelling.model:
         raise InvalidInput(f"--model is for data, but {path.name} is a whole problem")
@@ -107,7 +105,21 @@ def _from_request(value: Any, options: ReadOptions) -> Loaded:
     return Loaded(Problem(**value), warm_start=warm_start)
 
 
+def _from_columns(path: Path, modelling: Modelling, options: ReadOptions) -> Loaded:
+    assert modelling.picking is not None
+    data = read_columns(path.read_bytes(), modelling.picking, options)
+    if data.target.dtype.kind == "U" and modelling.model not in ("logistic", "svm", None):
+        raise InvalidInput(f"--target holds text, such as {str(data.target[0])!r:.40}; only logistic and svm take that")
+    problem = _fit(data.matrix, data.target, modelling)
+    notes = [f"skipped {what}" for what in data.skipped]
+    if (classes := problem.vocabulary.classes) is not None:
+        notes.append(f"a positive score stands for {classes.tolist()[1]!r:.60}")
+    return Loaded(problem, notes=notes, names=data.names + ["(intercept)"] * modelling.intercept)
+
+
 def _from_matrix(path: Path, scratch: Path, modelling: Modelling, options: ReadOptions) -> Loaded:
+    from proxserve.formats.matrices import read_matrix
+
     content = read_matrix(path, scratch, options)
     matrix, notes = content.matrix(), [f"skipped {what}" for what in content.skipped]
     if modelling.structures:
@@ -146,12 +158,14 @@ def _fit(A: Any, targets: Any, modelling: Modelling) -> Problem:
     if modelling.model is None:
         raise InvalidInput(f"the file holds data, not a problem; add --model with one of {', '.join(MODELS)}")
     build, weights = getattr(builders, modelling.model), {}
+    takes = inspect.signature(build).parameters
+    if modelling.intercept and "intercept" not in takes:
+        raise InvalidInput(f"--model {modelling.model} has no intercept")
     if modelling.penalty is not None:
-        takes = inspect.signature(build).parameters
         weights = {name: modelling.penalty for name in ("penalty", "l1") if name in takes}
         weights |= {"elastic_net": {"l2": modelling.penalty}, "svm": {"C": 1 / modelling.penalty}}.get(
             modelling.model, {}
         )
         if not weights:
             raise InvalidInput(f"--model {modelling.model} has no penalty")
-    return build(A, targets, **weights)
+    return build(A, targets, **weights, **({"intercept": True} if modelling.intercept else {}))

@@ -5,8 +5,8 @@ import sys
 import click
 
 from proxserve import __version__
-from proxserve.cli import doctor, planning, servers, solving
-from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge
+from proxserve.cli import commands, doctor, servers
+from proxserve.errors import InvalidInput, NotFound, ProxserveError, TooLarge, missing_package
 
 EXIT_CODES = """\b
 Exit codes:
@@ -31,12 +31,12 @@ for _command in (
     servers.api,
     servers.worker,
     doctor.doctor,
-    planning.plan,
-    solving.solve,
-    solving.resolve,
-    solving.upload,
-    solving.jobs,
-    solving.cancel,
+    commands.plan,
+    commands.solve,
+    commands.resolve,
+    commands.upload,
+    commands.jobs,
+    commands.cancel,
 ):
     cli.add_command(_command)
 
@@ -49,6 +49,9 @@ def main() -> None:
         sys.exit(error.exit_code)
     except click.Abort:
         sys.exit(130)
+    except ModuleNotFoundError as error:
+        click.echo(f"Error: {missing_package(error)}", err=True)
+        sys.exit(1)
     except (ProxserveError, OSError) as error:
         click.echo(f"Error: {error}", err=True)
         sys.exit(2 if isinstance(error, InvalidInput | TooLarge | NotFound) else 1)

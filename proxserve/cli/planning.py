@@ -1,4 +1,4 @@
-"""`proxserve plan`: from a case's files to a plan."""
+"""The work of `proxserve plan`: from a case's files to a plan."""
 
 import re
 import sys
@@ -65,23 +65,6 @@ def conclude_plan(plan: PlanResult, url: str | None, measures: Sequence[str], no
     sys.exit(report.exit_code(plan.status))
 
 
-@click.command()
-@click.argument("case")
-@click.argument("lines", nargs=-1)
-@click.option("--plan", "plan_file", type=options.FILE, help="A plan file, in place of the case's own objectives.")
-@click.option("--structures", type=options.FILE, help="Index lists as JSON, .npz or .mat, when CASE is a matrix.")
-@click.option("--measure", "measures", multiple=True, help="Such as D2cc or V20Gy, to show for every structure.")
-@click.option("--name", help="Of the job.")
-@click.option("--show", is_flag=True, help="Only describe the case and its own plan.")
-@click.option(
-    "--output",
-    "-o",
-    type=click.Path(file_okay=False, writable=True, path_type=Path),
-    help="A folder for the weights, histograms, goals and plan file.",
-)
-@options.service_or_here
-@options.reading
-@options.settings
 def plan(
     case: str,
     lines: tuple[str, ...],
@@ -98,10 +81,6 @@ def plan(
     progress: bool | None,
     **rest: Any,
 ) -> None:
-    """Plan a matRad workspace, a CORT folder, a dose matrix with --structures, or a stored case by its id.
-
-    Each of LINES, such as 'Cord: max <= 45 Gy', changes the plan or adds to it. Not a medical device.
-    """
     reading = options.given({key: rest.pop(key) for key in options.READING})
     text = text_of(plan_file) if plan_file else None
     for measure in measures:

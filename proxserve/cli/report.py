@@ -2,6 +2,7 @@
 
 import csv
 import sys
+from collections.abc import Sequence
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -10,20 +11,12 @@ import click
 import numpy as np
 import orjson
 
+from proxserve.planning.tables import printable
 from proxserve.solver.arrays import Floats
 
 _EXIT_CODES = {"solved": 0, "feasible": 0, "infeasible": 3, "unbounded": 4}
 _CONFLICTS_SHOWN = 8
-_WRITERS = (".json", ".npz", ".csv")
-
-
-def check_output(_context: Any, _option: Any, path: Path | None) -> Path | None:
-    """Before the solve, so that its answer is not lost."""
-    if path and path.suffix.lower() not in _WRITERS:
-        raise click.BadParameter(f"must end in one of {', '.join(_WRITERS)}")
-    if path and not path.parent.is_dir():
-        raise click.BadParameter(f"the folder {path.parent} does not exist")
-    return path
+_NAMES_SHOWN = 40
 
 
 def exit_code(status: str) -> int:
@@ -54,9 +47,19 @@ def _first_few(conflict: list[str] | list[int]) -> str:
     return shown + (f" and {len(conflict) - _CONFLICTS_SHOWN} more" if len(conflict) > _CONFLICTS_SHOWN else "")
 
 
-def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str], as_json: bool) -> None:
+def _entries(x: Floats, names: Sequence[str]) -> str:
+    if not 0 < len(names) <= _NAMES_SHOWN:
+        return np.array2string(x, precision=5, threshold=8, suppress_small=True, max_line_width=200)
+    shown = [printable(name) for name in names]
+    width = max(map(len, shown))
+    return f"\n{'':11}".join(f"{name:{width}}  {value + 0:.6g}" for name, value in zip(shown, x, strict=True))
+
+
+def conclude(
+    result: dict[str, Any], job: str | None, x: Floats, notes: list[str], as_json: bool, names: Sequence[str] = ()
+) -> None:
     if as_json:
-        print_json(result | {"id": job, "x": x, "notes": notes})
+        print_json(result | {"id": job, "x": x, "notes": notes} | ({"names": names} if names else {}))
     else:
         residuals = [
             f"{name} {result[key]:.1e}"
@@ -78,9 +81,7 @@ def conclude(result: dict[str, Any], job: str | None, x: Floats, notes: list[str
             f"factorization {result['factorization']}",
             "method": result.get("method"),
             "time": f"{result['timings']['setup']:.3f} s set-up, {result['timings']['solve']:.3f} s solving",
-            "x": None
-            if proof
-            else np.array2string(x, precision=5, threshold=8, suppress_small=True, max_line_width=200),
+            "x": None if proof else _entries(x, names),
             "job": job,
             "advice": result["message"],
             "note": "; ".join(notes),

@@ -1,4 +1,4 @@
-"""The commands that solve, and that manage jobs and matrices."""
+"""The work of the commands that solve, and that manage jobs and matrices."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,27 +10,19 @@ from typing import Any
 import click
 
 from proxserve.cli import report
-from proxserve.cli.loading import MODELS, Loaded, Modelling, load_json_file, load_problem
-from proxserve.cli.options import FILE, READING, connect, given, reading, service, service_or_here
-from proxserve.cli.options import settings as settings_options
+from proxserve.cli.loading import Loaded, Modelling, load_json_file, load_problem
+from proxserve.cli.options import READING, connect, full_id, given
 from proxserve.cli.planning import conclude_plan
 from proxserve.client import Result
 from proxserve.client.display import local_progress
 from proxserve.errors import InvalidInput
+from proxserve.formats.columns import Picking
 from proxserve.formats.options import ReadOptions
 from proxserve.planning.tables import printable
 from proxserve.protocol import parsing
 from proxserve.solver import WarmStart
 from proxserve.solver.problem.result import ADVICE
-from proxserve.store.solutions import result_fields
 
-_output = click.option(
-    "--output",
-    "-o",
-    type=click.Path(dir_okay=False, writable=True, path_type=Path),
-    callback=report.check_output,
-    help="Write the vectors to a .npz, .json or .csv file.",
-)
 _DUAL_ADVICE = {"infeasible": "No x meets the file's constraints."}  # the rows that were solved are its variables
 
 
@@ -46,18 +38,20 @@ def _solve_here(loaded: Loaded, device: str, progress: bool | None, settings: di
         return loaded.problem.solve(device, monitor, WarmStart(**start) if start else None, **settings)
 
 
-@click.command()
-@click.argument("file", type=FILE)
-@service_or_here
-@click.option("--model", type=click.Choice(MODELS), help="What to fit to LIBSVM data, or to a matrix and --rhs.")
-@click.option(
-    "--penalty", type=click.FloatRange(min=0, min_open=True), help="The model's regularization.  [default: 1]"
-)
-@click.option("--rhs", type=FILE, help="The targets or labels, when FILE is a matrix.")
-@click.option("--structures", type=FILE, help="A JSON file of structures, when FILE is a dose matrix.")
-@reading
-@_output
-@settings_options
+def _modelling(options: dict[str, Any]) -> Modelling:
+    """It takes its own out of the options."""
+    model, penalty, rhs, structures = (options.pop(name) for name in ("model", "penalty", "rhs", "structures"))
+    picking = Picking(*(options.pop(name) for name in ("target", "drop", "drop_text")))
+    if picking.target is None and (picking.drop or picking.drop_text):
+        raise InvalidInput("--drop and --drop-text need --target")
+    if picking.target is not None and (rhs or structures):
+        raise InvalidInput("--target takes the place of --rhs and --structures")
+    intercept = options.pop("intercept")
+    if intercept and not model:
+        raise InvalidInput("--intercept needs --model")
+    return Modelling(model, penalty, rhs, structures, None if picking.target is None else picking, intercept)
+
+
 def solve(
     file: Path,
     url: str | None,
@@ -68,12 +62,13 @@ def solve(
     progress: bool | None,
     **options: Any,
 ) -> None:
-    """Solve a JSON request, an MPS, QPS, SeDuMi or SDPA file, or fit a model to data."""
-    modelling = Modelling(*(options.pop(name) for name in ("model", "penalty", "rhs", "structures")))
+    modelling = _modelling(options)
     loaded = load_problem(file, modelling, ReadOptions(*(options.pop(name) for name in READING)))
 
     def run(loaded: Loaded) -> tuple[dict[str, Any], dict[str, Any], str | None]:
         if not url:
+            from proxserve.store.solutions import result_fields
+
             local = _solve_here(loaded, device, progress, given(options))
             return result_fields(local), local.vectors, None
         remote = connect(url, api_key, progress).solve(loaded.problem, warm_start=loaded.warm_start, **given(options))
@@ -95,7 +90,7 @@ def solve(
         result |= {"status": status, "message": _DUAL_ADVICE.get(status, ADVICE[status]), "conflict": None}
     if output:
         report.write_vectors(vectors, output)
-    report.conclude(result, job, vectors["x"], loaded.notes, as_json)
+    report.conclude(result, job, vectors["x"], loaded.notes, as_json, loaded.names)
 
 
 def _changes(items: Iterable[str]) -> dict[str, Any]:
@@ -119,12 +114,6 @@ def _changes(items: Iterable[str]) -> dict[str, Any]:
     return changes
 
 
-@click.command()
-@click.argument("job")
-@click.argument("changes", nargs=-1)
-@service
-@_output
-@settings_options
 def resolve(
     job: str,
     changes: tuple[str, ...],
@@ -135,12 +124,8 @@ def resolve(
     progress: bool | None,
     **settings: Any,
 ) -> None:
-    """Re-solve JOB warm. Each change is like organ.c=4 or offset=1, or is JSON, or a JSON file.
-
-    For the job of a case, each is a line of the plan, such as 'Cord: max <= 45 Gy'.
-    """
     client = connect(url, api_key, progress)
-    parent = client.job(job)
+    parent = client.job(full_id(client, job))
     if parent.case:
         plan = client.plan_of(parent).resolve(*changes, **given(settings))
         if output:
@@ -155,12 +140,7 @@ def resolve(
     report.conclude(result, remote.id, vectors["x"], [], as_json)
 
 
-@click.command()
-@click.argument("file", type=FILE)
-@service
-@reading
 def upload(file: Path, url: str, api_key: str | None, as_json: bool, **options: Any) -> None:
-    """Store a matrix file, and print its hash."""
     info = connect(url, api_key).upload_file(file, **options)
     if as_json:
         return report.print_json(info.model_dump())
@@ -171,11 +151,7 @@ def upload(file: Path, url: str, api_key: str | None, as_json: bool, **options: 
     click.echo(info.hash)
 
 
-@click.command()
-@click.option("--limit", type=click.IntRange(min=1), default=20, show_default=True)
-@service
 def jobs(limit: int, url: str, api_key: str | None, as_json: bool) -> None:
-    """List jobs, newest first."""
     listed = list(islice(connect(url, api_key).jobs(min(limit, 1000)), limit))
     if as_json:
         return report.print_json({"jobs": [job.model_dump() for job in listed]})
@@ -188,12 +164,9 @@ def jobs(limit: int, url: str, api_key: str | None, as_json: bool) -> None:
         )
 
 
-@click.command()
-@click.argument("job")
-@service
 def cancel(job: str, url: str, api_key: str | None, as_json: bool) -> None:
-    """Cancel a job, and the later steps of its sweep."""
-    ended = connect(url, api_key).cancel(job)
+    client = connect(url, api_key)
+    ended = client.cancel(full_id(client, job))
     if as_json:
         return report.print_json(ended.model_dump())
     click.echo(f"{ended.id} {'is' if ended.status == 'cancelled' else 'had already'} {ended.status}")

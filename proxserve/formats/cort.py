@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from proxserve.errors import InvalidInput
 from proxserve.formats.dose_rows import sparse_dose
-from proxserve.formats.matrices import reading
+from proxserve.formats.opening import reading
 from proxserve.formats.workspace import Node, workspace
 from proxserve.limits import Limits
 from proxserve.planning.anatomy import rows_of

@@ -13,8 +13,9 @@ from proxserve.formats.numerals import decimal_mark, is_label, looks_numeric, pl
 from proxserve.formats.options import ReadOptions
 from proxserve.formats.text import Lines, finite_number
 
-_COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
-_INDEX_NAME = re.compile(r"(unnamed: 0|#|no\.?|nr\.?|(\w+[ _])?(id|idx|index)|rows?|voxel)?", re.IGNORECASE)
+COMMENT = re.compile(r"\s*\"?(#(?![A-Z/0]+[!?]|N/A)|%|//|```)")
+INDEX_NAME = re.compile(r"(unnamed: 0|#|no\.?|nr\.?|(\w+[ _])?(id|idx|index)|rows?|voxel)?", re.IGNORECASE)
+TOTALS = ("total", "totals", "sum", "grand total")
 
 
 @dataclass
@@ -45,9 +46,9 @@ def read_table(lines: Lines, options: ReadOptions) -> Content:
     if lines and (hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0][1])):
         declared, lines = hint[1], lines[1:]
         skipped.append("line 1: the sep= hint")
-    if comments := [line for line, text in lines if _COMMENT.match(text)]:
+    if comments := [line for line, text in lines if COMMENT.match(text)]:
         skipped.append(f"comments on line{'s' * (len(comments) > 1)} {', '.join(map(str, comments[:10]))}")
-    lines = [(line, text) for line, text in lines if not _COMMENT.match(text) and text.strip(' \t,;|"')]
+    lines = [(line, text) for line, text in lines if not COMMENT.match(text) and text.strip(' \t,;|"')]
     delimiter = declared or _delimiter(lines, options)
     rows = [_Row(line, text, delimiter) for line, text in lines]
     header, rows = _split_heading(rows, options, skipped)
@@ -163,7 +164,7 @@ def _numeric_header(row: _Row, below: list[str], options: ReadOptions) -> bool:
         return options.header
     if not cells[0] and below[0]:
         return _counts_up(cells[1:]) or below[0] in ("0", "1") or is_label(below[0])
-    if is_label(cells[0]) and _counts_up(cells[1:]) and (_INDEX_NAME.fullmatch(cells[0]) or not is_label(below[0])):
+    if is_label(cells[0]) and _counts_up(cells[1:]) and (INDEX_NAME.fullmatch(cells[0]) or not is_label(below[0])):
         return True
     body = cells[is_label(cells[0]) :]
     if (
@@ -190,12 +191,12 @@ def _has_index(
         ]
         firsts = [cells[0] if cells else "" for cells in column]
         for row, label in zip(rows, firsts, strict=True):
-            if label.lower().rstrip(":") in ("total", "totals", "sum", "grand total"):
+            if label.lower().rstrip(":") in TOTALS:
                 raise InvalidInput(
                     f"line {row.line}: {label!r} looks like a row of totals; remove it, or pass ?index=true"
                 )
         whole = all(cell.isdigit() for cell in firsts) and len(set(firsts)) == len(firsts)
-        named = header is not None and (len(header) == width - 1 or _INDEX_NAME.fullmatch(header[0]) is not None)
+        named = header is not None and (len(header) == width - 1 or INDEX_NAME.fullmatch(header[0]) is not None)
         found = width > 1 and (all(map(is_label, firsts)) or (named and whole))
         if not found and width > 1 and len(rows) > 2 and _counts_up(firsts):
             if header is None and _all_fractional(rows[0].cells()[1:] + rows[-1].cells()[1:]):

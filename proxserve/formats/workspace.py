@@ -12,7 +12,7 @@ import scipy.io
 
 from proxserve.errors import InvalidInput
 from proxserve.formats import matlab
-from proxserve.formats.matrices import head_of
+from proxserve.formats.opening import head_of
 from proxserve.limits import Limits
 from proxserve.solver.arrays import Floats, is_sparse
 

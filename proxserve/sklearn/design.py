@@ -9,11 +9,18 @@ from scipy.linalg import lapack
 
 from proxserve.solver import Term
 from proxserve.solver.arrays import Floats, Matrix, canonical_matrix, with_ones
+from proxserve.solver.backends.cpu.threads import blas_threads, factor_threads, in_parallel, lanes_for
 
-BLOCK_ENTRIES = 1_000_000  # of the centred copy that a Gram product makes at a time
+BLOCK_ENTRIES = 250_000  # of the centred copy that a Gram product makes at a time
 LIFT = 1e-14  # on the diagonal of a Gram matrix, which may be singular
 TALL = 1.5  # rows for each column, from which many fits are cheaper on the Gram matrix's factor
 MOST_COLUMNS = 4000
+NARROW = 500  # columns, up to which even one fit is
+
+
+def column_means(X: Any, weights: Floats) -> Floats:
+    with blas_threads(1):  # more would go on spinning, and slow the fit
+        return weights @ X / weights.sum()
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,7 @@ class Design:
             return Design(with_ones(A) if intercept else A, np.zeros(columns), intercept)
         if not intercept:
             return Design(np.ascontiguousarray(X), np.zeros(columns), False)
-        means = weights @ X / weights.sum()
+        means = column_means(X, weights)
         A = np.empty((rows, columns + ones))
         np.subtract(X, means, out=A[:, :columns])
         A[:, columns:] = 1
@@ -86,20 +93,27 @@ class Moments:
     @staticmethod
     def of(X: Any, y: Floats, weights: Floats, centre: Floats, rows: Any = None) -> "Moments":
         side = len(centre)
-        sums = np.zeros(side)
-        products = np.zeros((side, side))
         count = len(y) if rows is None else len(rows)
         height = max(BLOCK_ENTRIES // side, side)
-        room = np.empty((min(height, count), side))
-        for top in range(0, count, height):
-            some = slice(top, top + height) if rows is None else rows[top : top + height]
-            block = room[: len(weights[some])]
-            np.subtract(X[some], centre[:-1], out=block[:, :-1])
-            block[:, -1] = y[some] - centre[-1]
-            sums += weights[some] @ block
-            if (weights[some] != 1).any():
-                block *= np.sqrt(weights[some])[:, None]
-            products += block.T @ block
+        lanes = min(lanes_for(count * side), -(-count // height))
+
+        def share(lane: int) -> tuple[Floats, Floats]:
+            sums = np.zeros(side)
+            products = np.zeros((side, side))
+            room = np.empty((min(height, count), side))
+            for top in range(lane * height, count, lanes * height):
+                some = slice(top, top + height) if rows is None else rows[top : top + height]
+                block = room[: len(weights[some])]
+                np.subtract(X[some], centre[:-1], out=block[:, :-1])
+                block[:, -1] = y[some] - centre[-1]
+                sums += weights[some] @ block
+                if (weights[some] != 1).any():
+                    block *= np.sqrt(weights[some])[:, None]
+                products += block.T @ block
+            return sums, products
+
+        with blas_threads(1):
+            sums, products = (np.sum(parts, axis=0) for parts in zip(*in_parallel(share, range(lanes)), strict=True))
         return Moments(centre, float(weights.sum() if rows is None else weights[rows].sum()), sums, products)
 
     def plus(self, other: "Moments", sign: float = 1.0) -> "Moments":
@@ -113,7 +127,8 @@ class Moments:
         constant = gram.diagonal() <= 1e-13 * self.products.diagonal()
         gram[constant] = gram[:, constant] = 0
         gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + LIFT * np.sqrt(len(gram))) + constant
-        R, failed = lapack.dpotrf(gram.T, overwrite_a=True)
+        with factor_threads(len(gram)):
+            R, failed = lapack.dpotrf(gram.T, overwrite_a=True)
         if failed:
             return None
         R[:, constant] = 0

@@ -122,7 +122,7 @@ class Fitter:
 
     def path(self, loss: Term, penalty: Term, factors: Floats, start: Any = None) -> list[Fit]:
         """With the penalty times each of the factors."""
-        if self._effort.service is None and start is None and factors.min() > 0:
+        if self._effort.service is None and start is None and factors.min() > 0 and not self._effort.verbose:
             steps = self._solver.path(self._problem(loss, [penalty], 0.0), factors, Settings(**self._effort.settings()))
             return [self._within_bounds(_fit_of(step)) for step in steps]
         weights = [{"c": penalty.c * factor, "e": penalty.e * factor} for factor in factors.tolist()]

@@ -11,7 +11,7 @@ from sklearn.utils import check_scalar, check_X_y
 from proxserve.errors import InvalidInput
 from proxserve.sklearn.base import DATA, number, row_weights
 from proxserve.sklearn.constraints import Constraints
-from proxserve.sklearn.design import Design, Moments, Squares
+from proxserve.sklearn.design import Design, Moments, Squares, column_means
 from proxserve.sklearn.fitting import TIGHTEST, Effort, Fitter
 from proxserve.solver import Term
 from proxserve.solver.arrays import Floats, finite, require
@@ -45,7 +45,7 @@ class Sample:
         """Of [X y]."""
         if not self.intercept:
             return np.zeros(self.X.shape[1] + 1)
-        return np.append(self.weights @ self.X, self.weights @ self.y) / self.weights.sum()
+        return np.append(column_means(self.X, self.weights), column_means(self.y, self.weights))
 
     def moments(self, rows: Any = None) -> Moments | None:
         return Moments.of(self.X, self.y, self.weights, self.centre, rows) if Moments.suit(self.X) else None

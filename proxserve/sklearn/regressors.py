@@ -11,9 +11,9 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from proxserve.errors import InvalidInput
 from proxserve.sklearn.base import DATA, LinearRegressor, number, row_weights
-from proxserve.sklearn.design import Design, Squares
+from proxserve.sklearn.design import NARROW, Design, Moments, Squares
 from proxserve.sklearn.fitting import Fit, Fitter
-from proxserve.sklearn.paths import enet_path, lasso_path
+from proxserve.sklearn.paths import Path, Sample, enet_path, lasso_path
 from proxserve.solver import Term
 from proxserve.solver.arrays import Floats, Ints, finite, require
 
@@ -30,10 +30,8 @@ class _LeastSquares(MultiOutputMixin, LinearRegressor):
     def _solve(self, fitter: Fitter, squares: Squares, penalty: Term, start: Any) -> Fit:
         return fitter.solve(squares.loss, [penalty], start=start)
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **DATA)
-        targets = np.asarray(y.toarray() if sp.issparse(y) else y, np.float64).reshape(X.shape[0], -1).T
-        weights = row_weights(sample_weight, X.shape[0])
+    def _fit_each(self, X: Any, targets: Floats, weights: Floats) -> Path:
+        """A row for each target."""
         penalties = self._penalties(total := float(weights.sum()), len(targets))
         design = Design.of(X, weights, self.fit_intercept, ones=False)
         fitter = Fitter(design.A, self._constraints(), self._effort(self._POWER))
@@ -43,11 +41,19 @@ class _LeastSquares(MultiOutputMixin, LinearRegressor):
             fits.append(self._solve(fitter, squares, penalty, design.start(earlier, squares.shift)))
             shifts.append(squares.shift)
         coef, intercept = design.split(np.array([fit.x for fit in fits]))
+        gaps = np.array([fit.gap / total for fit in fits])
+        return Path(coef, intercept + shifts, gaps, [fit.iterations for fit in fits])
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, **DATA)
+        targets = np.asarray(y.toarray() if sp.issparse(y) else y, np.float64).reshape(X.shape[0], -1).T
+        weights = row_weights(sample_weight, X.shape[0])
+        coef, intercept, gaps, iterations = self._fit_each(X, targets, weights)
         which = 0 if len(targets) == 1 else slice(None)
         self.coef_ = coef[which].astype(X.dtype)
-        self.intercept_ = (intercept + shifts).astype(X.dtype)[0 if y.ndim == 1 else slice(None)]
-        self.dual_gap_ = np.array([fit.gap / total for fit in fits])[which]
-        self.n_iter_ = [fit.iterations for fit in fits][which]
+        self.intercept_ = intercept.astype(X.dtype)[0 if y.ndim == 1 else slice(None)]
+        self.dual_gap_ = gaps[which]
+        self.n_iter_ = iterations[which]
         return self
 
 
@@ -64,10 +70,19 @@ class _Sparse(_LeastSquares):
     random_state: Any = None
     selection: str = "cyclic"
 
+    def _alpha_and_ratio(self) -> tuple[float, float]:
+        return number(self.alpha, "alpha"), number(getattr(self, "l1_ratio", 1.0), "l1_ratio", high=1, closed="both")
+
     def _penalties(self, total: float, targets: int) -> list[Term]:
-        weight = total * number(self.alpha, "alpha")
-        ratio = number(getattr(self, "l1_ratio", 1.0), "l1_ratio", high=1, closed="both")
-        return [Term("abs", c=weight * ratio, e=weight * (1 - ratio))] * targets
+        alpha, ratio = self._alpha_and_ratio()
+        return [Term("abs", c=total * alpha * ratio, e=total * alpha * (1 - ratio))] * targets
+
+    def _fit_each(self, X: Any, targets: Floats, weights: Floats) -> Path:
+        if len(targets) > 1 or X.shape[1] > NARROW or not Moments.suit(X):
+            return super()._fit_each(X, targets, weights)
+        alpha, ratio = self._alpha_and_ratio()
+        sample = Sample(X, targets[0], weights, self.fit_intercept, self._constraints(), self._effort())
+        return sample.path(np.array([alpha]), ratio, sample.moments(), start=self._earlier(1)[0])
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, check_input: bool = True) -> Self:
         return super().fit(X, y, sample_weight)

@@ -4,8 +4,10 @@ Describing a problem does not load numba; asking for `Solver` or `solve` does.
 """
 
 import sys
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from proxserve.solver.errors import missing_package
 from proxserve.solver.problem.forms import ConeProblem, Cones, GraphProblem
 from proxserve.solver.problem.result import Progress, Result, WarmStart
 from proxserve.solver.problem.settings import Settings
@@ -34,7 +36,9 @@ for _name in ("result", "settings", "terms"):
 
 def __getattr__(name: str) -> Any:
     if name in ("Solver", "solve"):
-        from proxserve.solver import api
-
+        try:
+            api = import_module(f"{__name__}.api")
+        except ModuleNotFoundError as error:
+            raise missing_package(error) from None
         return getattr(api, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

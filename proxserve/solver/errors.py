@@ -11,3 +11,10 @@ class InvalidInput(ProxserveError, ValueError):
 
 class DeviceError(ProxserveError):
     """The device that was asked for is missing or gives wrong results."""
+
+
+def missing_package(error: ModuleNotFoundError) -> ModuleNotFoundError:
+    """The same error, in words for someone who may have only the client."""
+    package = (error.name or "").partition(".")[0]
+    advice = "proxserve-client leaves out the solver, the server and SciPy; use a service, or install proxserve"
+    return ModuleNotFoundError(f"this needs {package}, which is not installed. {advice}", name=error.name)

@@ -30,9 +30,10 @@ def test_the_remote_commands(run, service, tmp_path):
     url = f"--url={service.url}"
     digest = run("upload", "table", url, "--json", table="1,0\n0,1\n")["hash"]
     job = run("solve", "request", url, "--json", request=LASSO | {"matrix": {"hash": digest}})["id"]
-    assert "cached" in run("resolve", job, "penalty.c=2", url, "-o", "out.npz")
+    assert "cached" in run("resolve", job[:10], "penalty.c=2", url, "-o", "out.npz")
     assert np.load(tmp_path / "out.npz")["x"] == pytest.approx([1, 0], abs=1e-4)
-    assert job in run("jobs", url) and "had already finished" in run("cancel", job, url)
+    assert job in run("jobs", url) and "had already finished" in run("cancel", job[:9], url)
+    assert "no job's id begins with" in run("cancel", "zz", url, code=2)
     fit = run("solve", "data", "--model=ridge", "--penalty=3", "--rel-tol=1e-7", url, "--json", data="8 1:1\n4 2:1\n")
     assert fit["x"] == pytest.approx([2, 1], abs=1e-4)
     plan = run("solve", "table", "--structures=parts", url, "--json", parts={"target": [0, 1], "body": [1, 2]})
@@ -70,3 +71,22 @@ def test_a_sedumi_file_whose_dual_is_infeasible_is_unbounded_only_if_it_is_feasi
 ):
     scipy.io.savemat(tmp_path / "p.mat", {"A": [[1.0, 0]], "b": b, "c": [0, -1.0], "K": {"l": 2}})
     assert run("solve", "p.mat", f"--url={service.url}", "--json", code=code)["status"] == status
+
+
+def test_a_prefix_that_fits_several_jobs_is_refused(run, service):
+    firsts = [service.submit(LASSO)["id"][0] for _ in range(17)]
+    assert "give more of the id" in run("cancel", max(firsts, key=firsts.count), f"--url={service.url}", code=2)
+
+
+def test_a_table_is_fitted_by_its_columns_names(run, service):
+    table = "town;Size;lift;Price\nAyr;1,5;true;8\nEly;2;false;4\nRye;4;true;13\nHay;3;false;6\n"
+    fit = ("solve", "t.csv", "--model=least_squares", "--target=price", "--intercept", f"--url={service.url}")
+    assert "'town'" in run(*fit, code=2, **{"t.csv": table})
+    answer = run(*fit, "--drop-text", "--json")
+    assert answer["names"] == ["Size", "lift", "(intercept)"] and answer["x"] == pytest.approx([2, 5, 0], abs=1e-6)
+
+
+def test_help_imports_nothing_heavy():
+    command = [PROXSERVE[0], "-X", "importtime", *PROXSERVE[1:], "solve", "--help"]
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
+    assert "click" in imported and not {"scipy", "numba", "pydantic", "httpx", "redis"} & set(imported)

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -39,3 +42,21 @@ def test_certificates_and_no_constraints(service):
     )
     assert cp.Problem(cp.Minimize(x), [x <= 1]).solve(solver=solver) == -np.inf
     assert cp.Problem(cp.Minimize(cp.square(x) - 2 * x)).solve(solver=solver) == pytest.approx(-1, abs=1e-4)
+
+
+@pytest.mark.parametrize("where", ["here", "service", "by name"])
+def test_a_solver_written_inline_is_warm_and_can_be_copied(service, where):
+    x, target = cp.Variable(3), cp.Parameter(3, value=[1.0, 2, -3])
+    problem = cp.Problem(cp.Minimize(cp.norm(x - target)), [x >= 0])
+
+    def solver():
+        made = ProxServe(service.url if where == "service" else None)
+        return "PROXSERVE" if where == "by name" else pickle.loads(pickle.dumps(copy.deepcopy(made)))
+
+    assert problem.solve(solver=solver(), eps=1e-7, max_iters=5000) == pytest.approx(3, abs=1e-5)
+    target.value = [1.0, 2, -4]
+    assert problem.solve(solver=solver(), eps=1e-7) == pytest.approx(4, abs=1e-5)
+    result = problem.solver_stats.extra_stats
+    assert result.warm_started and result.factorization == "cached" and hasattr(result, "id") == (where == "service")
+    with pytest.raises(cp.SolverError, match=r"no option 'acceleration'.*rel_tol"):
+        problem.solve(solver=solver(), acceleration=1)

@@ -88,3 +88,14 @@ def test_a_child_forked_after_a_solve_gives_the_same_answer():
     with multiprocessing.get_context("fork").Pool(2) as pool:
         answers = pool.map_async(threaded_fit, range(2)).get(timeout=200)
     assert all(answer == pytest.approx(here, abs=1e-9) for answer in answers)
+
+
+def test_compiling_does_not_count_against_a_time_limit(monkeypatch):
+    from proxserve.solver.backends.compiling import COMPILING
+    from proxserve.solver.termination.budget import OutOfTime, Tracker
+
+    tracker = Tracker(1e-9)
+    with pytest.raises(OutOfTime):
+        tracker.checkpoint()
+    monkeypatch.setattr(COMPILING, "seconds", COMPILING.seconds + 1000)
+    assert tracker.checkpoint() is None

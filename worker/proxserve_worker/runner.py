@@ -22,7 +22,6 @@ from proxserve.solver.backends.choice import choose_backend
 from proxserve.solver.backends.cpu.threads import blas_threads
 from proxserve.solver.backends.cuda.devices import find_devices
 from proxserve.solver.backends.interface import Backend
-from proxserve.solver.selfcheck import get_ready
 from proxserve.solver.termination.budget import Monitor
 from proxserve.store import codec
 from proxserve.store.blobs import new_name, open_blobs
@@ -33,6 +32,7 @@ from proxserve_worker.cache import SolverCache
 from proxserve_worker.config import WorkerConfig
 from proxserve_worker.solving import Solving
 from proxserve_worker.starts import Starts
+from proxserve_worker.warming import warm_up
 
 IDLE_SECONDS = 0.5  # how soon an idle worker notices SIGTERM; jobs wake it at once
 FINISH_SECONDS = 2.0  # after SIGTERM, before the running job is handed back
@@ -222,8 +222,7 @@ def main() -> int:
             log("device chosen", worker=name, device=backend.name, because=find_devices()[1])
         runner = Runner(name, config, backend)
         runner.check_storage_early()
-        log("loading kernels; the first start on a machine compiles them", worker=name)
-        get_ready(backend)
+        warm_up(backend)
         gc.freeze()  # numba's objects are many, and stay for good
         signal.signal(signal.SIGTERM, runner.stop)
         print(runner.info, flush=True)

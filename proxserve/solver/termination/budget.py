@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
+from proxserve.solver.backends.compiling import COMPILING
 from proxserve.solver.problem.result import Progress
 
 Monitor = Callable[[Progress], None]  # may raise, to cancel the solve
@@ -18,12 +19,12 @@ class OutOfTime(Exception):
 
 
 class Tracker:
-    """One solve's clock and counts, over all its methods."""
+    """One solve's clock and counts, over all its methods. Compiling a kernel does not count against the time limit."""
 
     def __init__(self, time_limit: float | None = None, monitor: Monitor | None = None) -> None:
         self.began = time.perf_counter()
         self._reported = self.began
-        self._deadline = self.began + (time_limit or math.inf)
+        self._deadline = self.began + (time_limit or math.inf) - COMPILING.seconds
         self._monitor = monitor
         self.iterations = 0
         self.newton_steps = 0  # of the interior-point method
@@ -37,7 +38,7 @@ class Tracker:
         if self._monitor and now - self._reported >= REPORT_EVERY:
             self._reported = now
             self._monitor(Progress(self.iterations + self.newton_steps, *self.latest))
-        if now > self._deadline:
+        if now > self._deadline + COMPILING.seconds:
             raise OutOfTime
 
     @contextmanager

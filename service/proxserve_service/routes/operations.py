@@ -47,7 +47,7 @@ async def ready(request: Request) -> Response:
             await state.check_format()
             await state.check_storage()
             if not await _workers(request):
-                raise Unavailable("no worker is ready; on its first start a worker compiles its kernels")
+                raise Unavailable("no worker is ready")
             await asyncio.to_thread(check_blobs, state.blobs)
     except TimeoutError:
         raise Unavailable(f"Redis or the storage did not answer within {READY_SECONDS} seconds") from None

@@ -3,8 +3,6 @@
 import fcntl
 import hashlib
 import inspect
-import logging
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -17,11 +15,11 @@ from numba.core.caching import FunctionCache
 from numba.extending import overload, register_jitable
 
 from proxserve.solver.backends import portable
+from proxserve.solver.backends.compiling import COMPILING
 
 # Free to reorder sums, but not to assume that values are finite: bounds are infinite.
 REORDER = {"reassoc", "contract"}
 THREADS = numba.config.NUMBA_NUM_THREADS
-NOTICE_SECONDS = 5.0
 
 
 # The files whose helpers are compiled into the kernels of other files.
@@ -50,33 +48,16 @@ def _cache_folder() -> str:
 CACHE_FOLDER = _cache_folder()
 
 
-class _Notices:
-    """Tells the log that kernels are being compiled, which a user would otherwise take for a hang."""
-
-    def __init__(self) -> None:
-        self._count = 0
-        self._due = 0.0
-
-    def one_more(self) -> None:
-        if time.monotonic() >= self._due:
-            so_far = f"{self._count} are done" if self._count else "this happens once on a machine"
-            logging.getLogger("proxserve.solver").warning("Proxserve is compiling kernels; %s", so_far)
-            self._due = time.monotonic() + NOTICE_SECONDS
-        self._count += 1
-
-
-_NOTICES = _Notices()
-
-
 class _SharedCache(FunctionCache):
     """numba's own is not safe for two writers, so each write holds a lock."""
 
     def load_overload(self, *arguments: Any) -> Any:
         if (found := super().load_overload(*arguments)) is None:
-            _NOTICES.one_more()
+            COMPILING.begin()
         return found
 
     def save_overload(self, *arguments: Any) -> None:
+        COMPILING.end()
         with suppress(OSError), Path(self.cache_path, "lock").open("a") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             super().save_overload(*arguments)
