@@ -76,7 +76,7 @@ def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Load
     if program is None:
         raise InvalidInput(
             f"{path.name} is no JSON request, MPS, QPS, SeDuMi (saved with -v7), SDPA or LIBSVM file. "
-            "If it is a table or a matrix, add --model with --target or --rhs, or add --structures"
+            "If it is a table, add --model and --target; if a matrix, add --model and --rhs, or --structures"
         )
     if modelling.model:
         raise InvalidInput(f"--model is for data, but {path.name} is a whole problem")

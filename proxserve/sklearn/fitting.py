@@ -41,7 +41,7 @@ class Fit(NamedTuple):
 
 def _fit_of(result: Any) -> Fit:
     if result.status == "infeasible":
-        named = [name for name in getattr(result, "conflict", None) or () if name.startswith("A_")]
+        named = [name for name in result.conflict or () if name.startswith("A_")]
         raise InvalidInput(f"no coefficients meet {' and '.join(named) or 'the constraints'} within their bounds")
     if result.status != "solved":
         advice = "Raise max_iter or tol, or add a penalty."

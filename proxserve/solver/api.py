@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -115,7 +115,7 @@ class Solver:
             g = [replace(term, c=term.c * factor, d=term.d * factor, e=term.e * factor) for term in penalties]
             left = settings.time_limit and max(settings.time_limit - (time.perf_counter() - tracker.began), 1e-9)
             start = self.solve(replace(problem, g=g), replace(settings, time_limit=left), start)
-            steps.append(PathStep(start.status, start.x, start.objective, start.lower_bound, start.iterations))
+            steps.append(PathStep(*(getattr(start, field.name) for field in fields(PathStep))))
         return steps
 
     def product(self, result: Result) -> Floats:

@@ -20,9 +20,10 @@ def case():
 
 
 @pytest.mark.parametrize("name", CLASSES)
-def test_the_nine_classes_get_admm(name):
+def test_of_the_nine_classes_the_smooth_fits_get_coordinate_descent_and_the_rest_admm(name):
     result = random_class(name, 2000, 300).solve()
-    assert (result.status, result.method, result.newton_steps) == ("solved", "admm", 0)
+    method = "coordinate_descent" if name in ("lasso", "logistic") else "admm"
+    assert (result.status, result.method, result.newton_steps) == ("solved", method, 0)
 
 
 def test_a_linear_plan_is_solved_on_its_target_alone(case):

@@ -84,6 +84,7 @@ class PathStep:
     objective: float
     lower_bound: float | None
     iterations: int
+    conflict: list[str] | list[int] | None = None
 
 
 @dataclass

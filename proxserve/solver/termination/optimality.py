@@ -152,6 +152,8 @@ class ResidualCheck:
         fall = max(backend.totals(self._fall, 1)[0], abs(rx))
         gap = max(abs(rows.bregman - rows.signed) + fall, abs(rows.signed), REACH * rows.unsigned)
         gap /= max(abs(objective), self.objective_floor)
+        if not self._model.has_costs:  # every feasible point is optimal, whatever the duals
+            measures, gap = [primal], 0.0
         finite = math.isfinite(sum(measures) + gap + objective + scaled_x)
         score = max(*measures, gap) / settings.rel_tol if finite else math.inf
         return Residuals(objective, primal, dual_residual, gap, score, scaled)

@@ -13,6 +13,7 @@ from proxserve.solver.problem.model import Block
 INSIDE = 0.1  # of its size: where a member starts that must be positive and is not
 NEGLIGIBLE = 1e-9  # of the largest gradient: a member with less is left out of the Newton system
 SMALLEST_SHARE = 1e-3  # of M, for the curvature, which with p under 2 has no limit at 0
+FALL = 0.7  # of a member that must be positive, in one step: from near 0 it would take many to come back
 TRUST = 0.7  # of the gradient's linear change, that its error may be
 
 
@@ -85,7 +86,7 @@ class PowerPart(Part):
         return self._move(wanted, dv[self._block.members] + self._miss, dv[self._t])
 
     def reach(self, move: Move) -> float:
-        return min(super().reach(move), longest_step(self._u, move.inner) if self._p < 0 else np.inf)
+        return min(super().reach(move), FALL * longest_step(self._u, move.inner) if self._p < 0 else np.inf)
 
     def trusts(self, move: Move, length: float, slack: float) -> bool:
         step = length * move.inner
