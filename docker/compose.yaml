@@ -1,4 +1,4 @@
-# Blobs are on a volume here. Across hosts, set PROXSERVE_BLOB_URL to a bucket.
+# Blobs are on a volume here. Across hosts, export PROXSERVE_BLOB_URL and the AWS_* variables.
 x-part: &part
   build: {context: .., dockerfile: docker/cpu.Dockerfile}
   init: true
@@ -7,7 +7,18 @@ x-part: &part
   depends_on:
     redis: {condition: service_healthy}
   environment: &queue
-    PROXSERVE_REDIS_URL: "redis://:${REDIS_PASSWORD:?choose a password}@redis:6379"
+    PROXSERVE_REDIS_URL: "redis://redis:6379"
+    PROXSERVE_REDIS_PASSWORD: "${REDIS_PASSWORD:?choose a password}"
+    # Each of these is passed on if it is exported.
+    PROXSERVE_BLOB_URL:
+    AWS_ACCESS_KEY_ID:
+    AWS_SECRET_ACCESS_KEY:
+    AWS_SESSION_TOKEN:
+    AWS_REGION:
+    AWS_DEFAULT_REGION:
+    AWS_ENDPOINT_URL:
+    AWS_ENDPOINT_URL_S3:
+    AWS_READ_TIMEOUT:
 
 services:
   redis:

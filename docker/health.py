@@ -8,12 +8,13 @@ from pathlib import Path
 
 import httpx
 
-from proxserve.store.connection import Connection
+from proxserve.store.connection import Connection, with_password
 
 
 def healthy(arguments: list[str]) -> bool:
     if "worker" in arguments:
-        workers = Connection(os.environ["PROXSERVE_REDIS_URL"]).call("workers")
+        url = with_password(os.environ["PROXSERVE_REDIS_URL"], os.environ.get("PROXSERVE_REDIS_PASSWORD"))
+        workers = Connection(url).call("workers")
         return any(json.loads(info)["id"].startswith(f"{socket.gethostname()}-") for (info, _), _, _ in workers)
     route = "healthz" if "api" in arguments else "readyz"
     return httpx.get(f"http://127.0.0.1:{os.environ.get('PROXSERVE_PORT', 8000)}/{route}", trust_env=False).is_success

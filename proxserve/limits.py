@@ -1,11 +1,13 @@
 """What a service accepts, and for how long it keeps it. Each field is a flag and an environment variable."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from proxserve.errors import TooLarge
 
 GIB = 2**30
+UNLIMITED = 2**53
+_FOR_EACH_KEY = ("max_key_jobs", "max_key_bytes", "max_job_seconds")
 
 
 def _limit(default: float, meaning: str) -> Any:
@@ -24,6 +26,21 @@ class Limits:
     max_rate: float = _limit(2000.0, "Requests per second for each key at each front end, in bursts of five seconds.")
     job_ttl: float = _limit(7 * 86400.0, "Seconds that a job is kept after it ends.")
     matrix_ttl: float = _limit(30 * 86400.0, "Seconds that a matrix is kept after its last use.")
+    max_key_jobs: int = _limit(20_000, "The most jobs that one key may have waiting.")
+    max_key_bytes: int = _limit(256 * GIB, "The most that one key may store, in matrices, problems and solutions.")
+    max_job_seconds: float = _limit(3600.0, "The longest that one job may run, whatever its time_limit.")
+
+    def without_keys(self) -> "Limits":
+        """All users are then one, who has nobody to be fair to. So a limit for each key holds only if it was set."""
+        lifted: dict[str, Any] = {
+            name: UNLIMITED for name in _FOR_EACH_KEY if getattr(self, name) == getattr(Limits, name)
+        }
+        return replace(self, **lifted)
+
+    def no_room(self) -> TooLarge:
+        return TooLarge(
+            f"this key would store over {self.max_key_bytes} bytes (max_key_bytes); delete matrices or jobs"
+        )
 
     def check_shape(self, shape: tuple[int, ...], stored_bytes: float, what: str = "matrix") -> None:
         """Call this on what a file declares, before anything of that size is allocated."""

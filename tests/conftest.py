@@ -17,6 +17,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--doses", type=Path, help="the folder that benchmarks/doses.py wrote, for the clinical tests")
+    parser.addoption("--images", action="store_true", help="run each Dockerfile's steps, which installs a great deal")
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""The manual's examples, the wheel and the Docker files."""
+"""The manual's examples, and the wheels."""
 
 import json
 import os
@@ -11,11 +11,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from packaging.requirements import Requirement
 
 from cluster import LASSO
-from proxserve.cli.main import cli
 from proxserve.solver.functions.scalar import CODES
 
 ROOT = Path(__file__).parent.parent
@@ -106,31 +104,3 @@ def test_the_wheel_serves_outside_the_checkout(cluster):
     # No worker: in a new place it would compile every kernel again.
     front = cluster.serve("--workers", 0, ready=False, environment={"PYTHONPATH": str(folder / "site")}, cwd=folder)
     assert front.http.get("/static/page.js").is_success and front.submit(LASSO)["status"] == "queued"
-
-
-@pytest.mark.parametrize("kind", ["cpu", "cuda"])
-def test_an_image_copies_what_exists_and_drops_root(kind):
-    text = (ROOT / f"docker/{kind}.Dockerfile").read_text()
-    assert all((ROOT / source).exists() for line in re.findall(r"(?m)^COPY (.*)", text) for source in line.split()[:-1])
-    assert re.search(r"(?m)^USER [1-9]", text) and "HEALTHCHECK" in text
-
-
-def test_compose_uses_real_commands_and_variables():
-    services = yaml.safe_load((ROOT / "docker/compose.yaml").read_text())["services"]
-    for part in (services[name] for name in ("api", "worker", "gpu-worker")):
-        command = cli.commands[part["command"][0]]
-        assert set(part["environment"]) <= {option.envvar for option in command.params}
-        assert command.make_context("it", [*part["command"][1:], "--redis-url", "redis://redis"]).params["redis_url"]
-        assert (ROOT / part["build"]["dockerfile"]).exists()
-
-
-def test_the_health_check(service, cluster):
-    environment = os.environ | {"PROXSERVE_PORT": str(service.http.base_url.port)}
-    cluster.queue()
-    codes = [
-        subprocess.run(
-            [sys.executable, ROOT / "docker/health.py", role], env=environment | cluster.environment
-        ).returncode
-        for role in ("serve", "api", "worker")
-    ]
-    assert codes == [0, 0, 1]

@@ -31,7 +31,10 @@ def together(*decorators: Decorator) -> Decorator:
 
 
 _POSITIVE = {int: click.IntRange(min=1), float: click.FloatRange(min=0, min_open=True)}
-redis = flag("--redis-url", "redis://, rediss:// (TLS) or unix://, with any password.", required=True)
+redis = together(
+    flag("--redis-url", "redis://, rediss:// (TLS) or unix://.", required=True),
+    flag("--redis-password", "If it is not in the URL. Prefer the variable: others can see flags."),
+)
 storage = together(
     flag(
         "--data",

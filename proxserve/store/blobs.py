@@ -5,13 +5,21 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Protocol
 
 from proxserve.errors import InvalidInput, Unavailable
 from proxserve.store.codec import Corrupt
+
+PIECE = 16 << 20  # bytes in one request
+READ_TIMEOUT = "30s"  # of silence from the bucket
+_ENDPOINTS = ("AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL", "AWS_ENDPOINT")
+
+
+class BucketOutage(Unavailable):
+    """It may well pass, so a job is not failed for it."""
 
 
 def new_name(kind: str) -> str:
@@ -24,6 +32,9 @@ class Blobs(Protocol):
     def put(self, name: str, data: bytes) -> None: ...
 
     def get(self, name: str) -> bytes: ...
+
+    def read_into(self, name: str, start: int, out: memoryview) -> None:
+        """Fill `out` with the bytes from `start` on."""
 
     def take_file(self, name: str, path: Path) -> None:
         """Store a file from `scratch`, which may be moved."""
@@ -81,6 +92,13 @@ class FolderBlobs:
             except FileNotFoundError:
                 raise Corrupt(f"blob {name} is missing from storage") from None
 
+    def read_into(self, name: str, start: int, out: memoryview) -> None:
+        with storage_errors(), suppress(FileNotFoundError), (self._root / name).open("rb") as file:
+            file.seek(start)
+            if file.readinto(out) == len(out):
+                return
+        raise Corrupt(f"blob {name} is missing from storage, or cut short")
+
     def take_file(self, name: str, path: Path) -> None:
         with self._placing(name) as target:
             path.replace(target)
@@ -118,11 +136,15 @@ class BucketBlobs:
 
         self.scratch = scratch
         scratch.mkdir(mode=0o700, parents=True, exist_ok=True)
-        endpoint = os.environ.get("AWS_ENDPOINT_URL") or os.environ.get("AWS_ENDPOINT", "")
-        # The timeout covers a whole body, so it must allow for the largest matrix.
+        endpoint = next(filter(None, map(os.environ.get, _ENDPOINTS)), "")
         self._store = S3Store.from_url(
             url,
-            client_options={"timeout": timedelta(hours=1), "allow_http": endpoint.startswith("http://")},
+            config={"endpoint": endpoint} if endpoint else None,
+            client_options={
+                "timeout": timedelta(hours=1),  # of a whole body, so it must allow for the largest matrix
+                "read_timeout": os.environ.get("AWS_READ_TIMEOUT") or READ_TIMEOUT,
+                "allow_http": endpoint.startswith("http://"),
+            },
             retry_config={"max_retries": 4, "retry_timeout": timedelta(seconds=20)},
         )
 
@@ -135,7 +157,7 @@ class BucketBlobs:
         except FileNotFoundError:
             raise Corrupt(f"blob {name} is missing from the bucket, or the bucket does not exist") from None
         except BaseError as error:
-            raise Unavailable(f"the bucket cannot be used: {type(error).__name__}") from error
+            raise BucketOutage(f"the bucket cannot be used: {type(error).__name__}") from error
 
     def put(self, name: str, data: bytes) -> None:
         with self._errors(name):
@@ -145,9 +167,18 @@ class BucketBlobs:
         with self._errors(name):
             return bytes(self._store.get(name).bytes())
 
+    def read_into(self, name: str, start: int, out: memoryview) -> None:
+        for first in range(0, len(out), PIECE):
+            room = out[first : first + PIECE]
+            with self._errors(name):
+                piece = memoryview(self._store.get_range(name, start=start + first, length=len(room)))
+            if len(piece) != len(room):
+                raise Corrupt(f"blob {name} is cut short")
+            room[:] = piece
+
     def take_file(self, name: str, path: Path) -> None:
         with self._errors(name):
-            self._store.put(name, path, chunk_size=16 << 20, max_concurrency=4)
+            self._store.put(name, path, chunk_size=PIECE, max_concurrency=4)
 
     @contextmanager
     def local_file(self, name: str) -> Iterator[Path]:

@@ -8,6 +8,7 @@ import hashlib
 import time
 from importlib.resources import files
 from typing import Any
+from urllib.parse import quote
 
 import orjson
 import redis
@@ -17,9 +18,8 @@ from redis.exceptions import NoScriptError, RedisError
 from proxserve.errors import InvalidInput, Unavailable
 
 INLINE_BYTES = 65_536  # a larger task or solution goes to a blob
-SCRIPT = "".join(
-    (files(__package__) / "lua" / f"{name}.lua").read_text() for name in ("common", "matrices", "jobs", "workers")
-)
+_PARTS = ("common", "matrices", "jobs", "versions", "workers")
+SCRIPT = "".join((files(__package__) / "lua" / f"{name}.lua").read_text() for name in _PARTS)
 _SHA = hashlib.sha1(SCRIPT.encode(), usedforsecurity=False).hexdigest()
 _TIMEOUT, _MOST_CONNECTIONS = 30, 32
 _PAUSES = (0.0, 0.1, 0.2)  # before each further try; every operation is safe to repeat
@@ -32,14 +32,29 @@ def _arguments(operation: str, payloads: tuple[bytes, ...], named: dict[str, Any
 
 
 def _unavailable(error: Exception) -> Unavailable:
+    if isinstance(error, redis.exceptions.OutOfMemoryError):
+        return Unavailable("the queue (Redis) is full; delete jobs or let them expire, or raise its maxmemory")
     return Unavailable(f"the queue (Redis) cannot be used: {str(error) or 'it does not answer':.200}")
+
+
+def with_password(url: str, password: str | None) -> str:
+    """The URL with this password in place of any that it has. It may hold any character."""
+    if not password:
+        return url
+    scheme, _, rest = url.partition("://")
+    host, slash, path = rest.partition("/")
+    user, _, host = host.rpartition("@")
+    return f"{scheme}://{user.partition(':')[0]}:{quote(password, safe='')}@{host}{slash}{path}"
 
 
 def _pool(kind: Any, url: str, timeout: float | None) -> Any:
     try:
         return kind.from_url(url, protocol=2, socket_timeout=timeout, socket_connect_timeout=3)
     except ValueError:
-        raise InvalidInput("--redis-url must begin with redis://, rediss:// or unix://") from None
+        raise InvalidInput(
+            "--redis-url must begin with redis://, rediss:// or unix://; "
+            "give a password with /, # or ? in it as --redis-password"
+        ) from None
 
 
 class Connection:

@@ -19,10 +19,9 @@ from proxserve.planning.neighbours import differences
 from proxserve.planning.report import describe_case
 from proxserve.solver.arrays import canonical_matrix
 from proxserve.store import codec
-from proxserve.store.blobs import new_name
 from proxserve.store.matrix_key import MatrixKey
 from proxserve_service.ingest import convert_case
-from proxserve_service.matrix_store import MatrixStore
+from proxserve_service.matrix_store import MatrixStore, add_record
 from proxserve_service.recent import OpenCase
 from proxserve_service.state import State
 
@@ -74,10 +73,10 @@ class CaseStore:
             hashes = [*hashes, (await self._matrices.add(smoothing))["hash"]]
         packed = await asyncio.to_thread(codec.pack, {"anatomy": anatomy.to_data(), "matrices": hashes})
         info = describe_case(anatomy, hashlib.sha256(packed).hexdigest(), hashes)
-        await self._call("reserve", blob=(blob := new_name("cases")))
-        await asyncio.to_thread(self._state.blobs.put, blob, packed)
-        record = {"hash": info.id, "blob": blob, "info": info.model_dump_json()}
-        await self._call("add_matrix", tenant=self._owner, **record)
+        record = {"tenant": self._owner, "hash": info.id, "bytes": len(packed)}
+        await add_record(
+            self._state, "cases", record, info.model_dump(), lambda blob: self._state.blobs.put(blob, packed)
+        )
         return info.model_dump()
 
     async def delete(self, case: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 import orjson
 
 from proxserve.errors import Busy, Conflict, InvalidInput, NotFound, TooLarge
+from proxserve.limits import UNLIMITED
 from proxserve.protocol.replies import LIVE
 from proxserve.protocol.tasks import Task
 from proxserve.solver.arrays import Floats
@@ -94,6 +95,10 @@ class JobStore:
             raise InvalidInput("Idempotency-Key was already used for a different request")
         if answer[0] == b"full":
             raise Busy(f"the queue would hold more than {self._limits.max_queue} jobs (max_queue)")
+        if answer[0] == b"key full":
+            raise Busy(f"this key would have more than {self._limits.max_key_jobs} jobs waiting (max_key_jobs)")
+        if answer[0] == b"no room":
+            raise self._limits.no_room()
         if answer[0] == b"no start":
             raise _unknown(answer[1].decode())
         if answer[0] == b"no matrix":
@@ -120,7 +125,12 @@ class JobStore:
             if len(matrices.A) > 1:
                 head["stack"] = matrices.hashes
             head |= {key: value for key, value in (("name", task.name), ("case", task.case)) if value}
-            job: Job = {"id": name, "head": orjson.dumps(head).decode(), "named": bool(task.name)}
+            job: Job = {
+                "id": name,
+                "head": orjson.dumps(head).decode(),
+                "named": bool(task.name),
+                "bytes": len(payload),
+            }
             job |= {"warm": warm} if warm else {}
             if len(payload) > INLINE_BYTES:
                 await self._call("reserve", blob=job.setdefault("blob", new_name("tasks")))
@@ -131,11 +141,17 @@ class JobStore:
         self._state.recent.add(self._tenant, ParentJob(name, task, matrices, len(payload)))
         rules = {
             "max_queue": self._limits.max_queue,
+            "max_key_jobs": self._limits.max_key_jobs,
+            "max_key_bytes": self._limits.max_key_bytes,
+            "bytes": sum(job["bytes"] for job in jobs),
+            "seconds": self._limits.max_job_seconds if self._limits.max_job_seconds < UNLIMITED else None,
             "ttl": self._limits.job_ttl,
             **self._idempotency_fields(options.idempotency),
         }
         with self._state.notifier.watch(name) as bell:
             answer = await self._call("submit", *payloads, jobs=jobs, matrices=str(matrices), **rules)
+            if answer[0] != b"ok" and (blobs := [job["blob"] for job in jobs if "blob" in job]):
+                await self._call("discard", blobs=blobs)
             made = self._accepted(answer)
             if len(made) == 1 and made[0]["id"] == name:
                 return [await self._until_ended(made[0], bell, options.wait)]

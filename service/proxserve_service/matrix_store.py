@@ -1,7 +1,8 @@
 """One tenant's matrices: their files in the blob store, and their records in Redis."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,20 @@ from proxserve_service.state import State
 
 def unknown_matrix(digest: str) -> NotFound:
     return NotFound(f"matrix {digest:.64} is not stored; upload it with POST /matrices")
+
+
+async def add_record(
+    state: State, kind: str, record: dict[str, Any], info: dict[str, Any], write: Callable[[str], None]
+) -> None:
+    """Store a matrix or a case. Its blob's name is reserved first, so that a crash leaves no file for good."""
+    limits = state.config.limits
+    call: Any = partial(state.queue.call, **record, max_key_bytes=limits.max_key_bytes)
+    if not await call("matrix_fits"):
+        raise limits.no_room()
+    await call("reserve", blob=(blob := new_name(kind)))
+    await asyncio.to_thread(write, blob)
+    if await call("add_matrix", blob=blob, info=orjson.dumps(info).decode()):
+        raise limits.no_room()
 
 
 class MatrixStore:
@@ -70,10 +85,6 @@ class MatrixStore:
             return info
 
     async def publish(self, info: dict[str, Any], path: Path) -> None:
-        """The blob's name is reserved first, so that a crash between the two steps leaves no file for good."""
         await self._state.check_storage()  # or the new copy would replace a good one
-        await self._call("reserve", blob=(blob := new_name("matrices")))
-        await asyncio.to_thread(self._state.blobs.take_file, blob, path)
-        await self._call(
-            "add_matrix", tenant=self._tenant, hash=info["hash"], blob=blob, info=orjson.dumps(info).decode()
-        )
+        record = {"tenant": self._tenant, "hash": info["hash"], "bytes": path.stat().st_size}
+        await add_record(self._state, "matrices", record, info, lambda blob: self._state.blobs.take_file(blob, path))

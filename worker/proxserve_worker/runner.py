@@ -3,17 +3,19 @@
 import gc
 import json
 import logging
+import math
 import signal
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import orjson
 
-from proxserve.errors import ProxserveError, Unavailable
+from proxserve.errors import DeviceError, ProxserveError, Unavailable
 from proxserve.lifeline import watch_parent
 from proxserve.logs import log, start_logging
 from proxserve.protocol.tasks import Task
@@ -24,18 +26,21 @@ from proxserve.solver.backends.cuda.devices import find_devices
 from proxserve.solver.backends.interface import Backend
 from proxserve.solver.termination.budget import Monitor
 from proxserve.store import codec
-from proxserve.store.blobs import new_name, open_blobs
+from proxserve.store.blobs import BucketOutage, new_name, open_blobs
 from proxserve.store.connection import INLINE_BYTES, Connection
 from proxserve.store.marker import WrongStorage, check_marker
 from proxserve.store.solutions import pack_solution, result_fields
 from proxserve_worker.cache import SolverCache
 from proxserve_worker.config import WorkerConfig
+from proxserve_worker.cores import Cores
 from proxserve_worker.solving import Solving
 from proxserve_worker.starts import Starts
 from proxserve_worker.warming import warm_up
 
 IDLE_SECONDS = 0.5  # how soon an idle worker notices SIGTERM; jobs wake it at once
 FINISH_SECONDS = 2.0  # after SIGTERM, before the running job is handed back
+OUTAGE_SECONDS = 900.0  # for which a job waits for the bucket
+OUTAGE_PAUSE = 1.0
 BATCH_SECONDS, MOST_AHEAD = 0.1, 64  # of a sweep's steps, before they are committed and other jobs get a turn
 
 Answer = tuple[str, Result]  # of a job, by its id
@@ -54,7 +59,11 @@ class Runner:
         self._name, self._lease = name, config.lease
         self._queue, self._blobs = Connection(config.redis_url), open_blobs(config.blob_url, Path(config.data))
         self._cache = SolverCache(backend, config.cache_bytes or backend.memory() // 2)
-        self.info = json.dumps({"id": name, "device": backend.name, "cache_limit": self._cache.limit})
+        self._backend = backend
+        self._cores = Cores(self._call)
+        facts = {"id": name, "device": backend.name, "cache_limit": self._cache.limit, "cores": self._cores.name}
+        self.info = json.dumps(facts)
+        self._seconds: float | None = None  # the most that the claimed job may run
         self._stop_at: float | None = None
         self._starts = Starts(self._call, self._blobs)
         self._solving = Solving(self._call, self._blobs, backend, self._cache)
@@ -121,9 +130,11 @@ class Runner:
 
     def _work(self, job: str, fields: list[Any], earlier: Any) -> Any:
         """Returns the next claim, if committing brought one."""
-        turn, matrices, inline, blob, warm, waited, following = fields
+        turn, matrices, inline, blob, warm, waited, following, seconds = fields
+        self._seconds = seconds and float(seconds)
         mine, key = {"id": job, "turn": int(turn)}, matrices.decode()
         try:
+            self._cores.share()
             packed = inline or self._blobs.get(blob.decode())
             answer = self._answer(job, key, packed, warm and warm.decode(), earlier, partial(self._report, mine))
             # After a worker's death, a job runs alone: the cause may have been a step ahead of it.
@@ -135,10 +146,16 @@ class Runner:
         except WrongStorage:
             self._call("hand_back", **mine)
             raise
+        except BucketOutage as error:
+            self._call("put_off", error=str(error), patience=OUTAGE_SECONDS, **mine)
+            log("job put off", logging.WARNING, job=job, worker=self._name, detail=str(error))
+            time.sleep(OUTAGE_PAUSE)
         except ProxserveError as error:
             self._call("fail", error=str(error), **mine)
             log("job failed", logging.WARNING, job=job, worker=self._name, detail=str(error))
         except Exception as error:
+            if not self._backend.works():  # only a new process gets a working device; the job moves meanwhile
+                raise DeviceError(f"{self._backend.name} has stopped working: {error}") from error
             self._cache.drop(key)
             self._call("fail", error=f"internal error ({type(error).__name__}); the worker's log has details", **mine)
             log("job failed", logging.ERROR, trace=True, job=job, worker=self._name)
@@ -150,7 +167,11 @@ class Runner:
         began = time.perf_counter()
         task = Task.from_data(codec.unpack(packed, "the job's problem"))
         start = self._starts.after(warm, earlier, task.trend) if warm else task.warm_start
+        if capped := self._seconds is not None and self._seconds < (task.settings.time_limit or math.inf):
+            task = replace(task, settings=replace(task.settings, time_limit=self._seconds))
         result = self._solving.solve(key, task, start, monitor)
+        if capped and result.status == "time_limit":
+            result.advice = f"The service gives a job {self._seconds:g} s (max_job_seconds). Re-solve it to go on."
         result.timings["setup"] = max(time.perf_counter() - began - result.timings["solve"], 0)
         self._starts.remember(job, result.warm_start(), warm)
         return job, result
@@ -185,12 +206,14 @@ class Runner:
         return answers[1:]
 
     def _commit(self, answers: list[Answer], waited: float, mine: dict[str, Any]) -> Any:
-        records: list[dict[str, str]] = []
+        records: list[dict[str, Any]] = []
         solutions = []
         for job, result in answers:
             shown = orjson.dumps(result_fields(result, 0.0 if records else waited)).decode()
-            record = {"id": job, "result": shown, "outcome": result.status, "factorization": result.factorization}
-            if len(solution := pack_solution(result)) > INLINE_BYTES:
+            solution = pack_solution(result)
+            record: dict[str, Any] = {"id": job, "result": shown, "bytes": len(solution)}
+            record |= {"outcome": result.status, "factorization": result.factorization}
+            if len(solution) > INLINE_BYTES:
                 self._call("reserve", blob=record.setdefault("blob", new_name("solutions")))
                 self._blobs.put(record["blob"], solution)
             records.append(record)

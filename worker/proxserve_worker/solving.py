@@ -34,7 +34,9 @@ class Solving:
                     entry.setup_seconds += result.timings["setup"]
                 self._cache.trim()
                 return result
-            except self._backend.out_of_memory:
+            except Exception as error:
+                if not self._backend.ran_out_of_memory(error):
+                    raise
                 entry = None
             self._cache.clear()  # outside the handler, whose traceback keeps the arrays alive
         raise ProxserveError(

@@ -132,6 +132,11 @@ class Backend(Protocol):
     def activate(self) -> None:
         """Make this the device of the calling thread."""
 
+    def ran_out_of_memory(self, error: BaseException) -> bool: ...
+
+    def works(self) -> bool:
+        """After some errors a GPU refuses all work until the process ends."""
+
     def zeros(self, size: int) -> Vector: ...
 
     def upload(self, array: Any) -> Vector: ...

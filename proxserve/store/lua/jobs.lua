@@ -5,18 +5,37 @@ end
 
 local function owned(id) return field(id, 'tenant') == a.tenant end
 
+-- Each tenant's jobs that can start are in a line of their own, and 'ps:lines' names the tenants that have any.
+-- The stream holds them all too, since idle workers wait on it.
+local function line_key(tenant) return 'ps:line:' .. tenant end
+
+local function line_up(id)
+  local tenant = field(id, 'tenant')
+  call('ZADD', line_key(tenant), call('INCR', 'ps:sequence'), id)
+  call('SADD', 'ps:lines', tenant)
+end
+
+local function mark_waiting(id)
+  call('SADD', 'ps:waiting', id)
+  call('SADD', 'ps:waiting:' .. field(id, 'tenant'), id)
+end
+
 local function enqueue(id)
+  line_up(id)
   local entry = call('XADD', 'ps:queue', '*', 'job', id, 'matrices', field(id, 'matrices'))
   call('HSET', job_key(id), 'entry', entry, 'queued', text(now))
 end
 
 local function dequeue(id)
-  local entry = field(id, 'entry')  -- a later step of a sweep has none
+  local entry, tenant = unpack(call('HMGET', job_key(id), 'entry', 'tenant'))  -- a sweep's later steps have no entry
   if entry then
+    call('ZREM', line_key(tenant), id)
+    if call('EXISTS', line_key(tenant)) == 0 then call('SREM', 'ps:lines', tenant) end
     call('XDEL', 'ps:queue', entry)
     call('HDEL', job_key(id), 'entry')
   end
   call('SREM', 'ps:waiting', id)
+  call('SREM', 'ps:waiting:' .. tenant, id)
 end
 
 local function stop_running(id)
@@ -50,6 +69,7 @@ local function drop_job(id)
   call('ZREM', 'ps:jobs:' .. field(id, 'tenant'), id)
   call('ZREM', 'ps:named:' .. field(id, 'tenant'), id)
   call('ZREM', 'ps:job-ended', id)
+  refund(field(id, 'tenant'), job_key(id))
   call('DEL', job_key(id))
 end
 
@@ -79,6 +99,8 @@ function ops.submit()
   local start = a.jobs[1].warm
   if start and not (owned(start) and field(start, 'status') == 'finished') then return {'no start', start} end
   if call('SCARD', 'ps:waiting') + #ids > a.max_queue then return {'full'} end
+  if call('SCARD', 'ps:waiting:' .. a.tenant) + #ids > a.max_key_jobs then return {'key full'} end
+  if not has_room(a.bytes) then return {'no room'} end
   for name in string.gmatch(a.matrices, '%S+') do
     if call('EXISTS', matrix_key(name)) == 0 then return {'no matrix', name} end
   end
@@ -87,10 +109,12 @@ function ops.submit()
     call('HSET', key, 'head', job.head, 'tenant', a.tenant, 'status', 'queued', 'created', text(now), 'attempts', 0,
          'matrices', a.matrices, 'needs', needs, job.blob and 'task_blob' or 'task', job.blob or ARGV[2 + i])
     keep(job.blob)
+    charge(a.tenant, key, job.bytes)
+    if a.seconds then call('HSET', key, 'seconds', a.seconds) end
     if job.warm then call('HSET', key, 'warm', job.warm) end
     if ids[i + 1] then call('HSET', key, 'next', ids[i + 1]) end
     for name in string.gmatch(needs, '%S+') do call('SADD', 'ps:users:' .. name, job.id) end
-    call('SADD', 'ps:waiting', job.id)
+    mark_waiting(job.id)
     local place = call('INCR', 'ps:sequence')
     call('ZADD', 'ps:jobs:' .. a.tenant, place, job.id)
     if job.named then call('ZADD', 'ps:named:' .. a.tenant, place, job.id) end

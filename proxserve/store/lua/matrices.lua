@@ -9,16 +9,28 @@ end
 local function drop_matrix(name)
   local tenant, hash = string.match(name, '^(.*):(.*)$')
   discard(call('HGET', matrix_key(name), 'blob'))
+  refund(tenant, matrix_key(name))
   call('DEL', matrix_key(name))
   call('ZREM', 'ps:matrices:' .. tenant, hash)
   call('ZREM', 'ps:matrix-used', name)
 end
 
+-- A matrix that is stored already takes no more room.
+function ops.matrix_fits()
+  return call('EXISTS', matrix_key(a.tenant .. ':' .. a.hash)) == 1 or has_room(a.bytes)
+end
+
 function ops.add_matrix()
   local name = a.tenant .. ':' .. a.hash
+  if not ops.matrix_fits() then
+    discard(a.blob)
+    return 'no room'
+  end
   discard(call('HGET', matrix_key(name), 'blob'))  -- the new copy replaces one that may have decayed
   keep(a.blob)
   call('HSET', matrix_key(name), 'blob', a.blob, 'info', a.info)
+  refund(a.tenant, matrix_key(name))
+  charge(a.tenant, matrix_key(name), a.bytes)
   call('ZADD', 'ps:matrices:' .. a.tenant, 'NX', call('INCR', 'ps:sequence'), a.hash)
   call('ZADD', 'ps:matrix-used', text(now), name)
 end

@@ -26,7 +26,7 @@ local function requeue(id, cause)
   stop_running(id)
   call('HSET', job_key(id), 'status', 'queued')
   call('HDEL', job_key(id), 'worker')
-  call('SADD', 'ps:waiting', id)
+  mark_waiting(id)
   count('requeued')
   enqueue(id)
 end
@@ -61,7 +61,7 @@ local function note_cache()
 end
 
 local function assignment(id)
-  local fields = call('HMGET', job_key(id), 'turn', 'matrices', 'task', 'task_blob', 'warm', 'waited', 'next')
+  local fields = call('HMGET', job_key(id), 'turn', 'matrices', 'task', 'task_blob', 'warm', 'waited', 'next', 'seconds')
   local warm = fields[5]
   return {'job', id, fields, warm and warm ~= a.last and call('HMGET', job_key(warm), 'solution', 'solution_blob')}
 end
@@ -74,6 +74,7 @@ end
 
 local function assign(id, queued)
   begin_attempt(id, queued)
+  call('HSET', 'ps:served', field(id, 'tenant'), text(now))
   call('HSET', 'ps:running', id, a.worker)
   call('HSET', worker_key(a.worker), 'job', id)
   local reply = assignment(id)
@@ -93,18 +94,35 @@ local function patience(matrices)
   return longest
 end
 
+-- Those with jobs that can start: first who has the fewest running, and then who was served longest ago.
+local function tenants_in_turn()
+  local tenants, running, served = call('SMEMBERS', 'ps:lines'), {}, {}
+  if #tenants < 2 then return tenants end
+  for _, id in ipairs(call('HKEYS', 'ps:running')) do
+    local tenant = field(id, 'tenant')
+    running[tenant] = (running[tenant] or 0) + 1
+  end
+  for _, tenant in ipairs(tenants) do served[tenant] = tonumber(call('HGET', 'ps:served', tenant) or 0) end
+  table.sort(tenants, function(one, other)
+    if running[one] ~= running[other] then return (running[one] or 0) < (running[other] or 0) end
+    return served[one] < served[other]
+  end)
+  return tenants
+end
+
 -- A call from the solving process also shows that the worker lives.
 local function claim()
   if tonumber(call('ZSCORE', 'ps:workers', a.worker) or 0) <= now then ops.renew() end
   local id = current_job(a.worker)
   if id then return assignment(id) end  -- the reply to an earlier call was lost
   local waits, soonest = {}, a.idle
-  for _, entry in ipairs(call('XRANGE', 'ps:queue', '-', '+', 'COUNT', SCAN)) do
-    local job, matrices = entry[2][2], entry[2][4]
-    local queued = tonumber(field(job, 'queued'))
-    waits[matrices] = waits[matrices] or patience(matrices)
-    if waits[matrices] == 0 or queued + waits[matrices] <= now then return assign(job, queued) end
-    soonest = math.min(soonest, queued + waits[matrices] - now)
+  for _, tenant in ipairs(tenants_in_turn()) do
+    for _, job in ipairs(call('ZRANGE', line_key(tenant), 0, SCAN - 1)) do
+      local matrices, queued = unpack(call('HMGET', job_key(job), 'matrices', 'queued'))
+      waits[matrices] = waits[matrices] or patience(matrices)
+      if waits[matrices] == 0 or queued + waits[matrices] <= now then return assign(job, queued) end
+      soonest = math.min(soonest, queued + waits[matrices] - now)
+    end
   end
   local gone, held = {}, call('HKEYS', holds_key(a.worker))
   for _, matrices in ipairs(held) do
@@ -137,6 +155,13 @@ function ops.hand_back()
   if is_mine() then requeue(a.id) end
 end
 
+-- The storage is out of reach. The job waits for it, but not for ever.
+function ops.put_off()
+  if not is_mine() then return end
+  call('HSETNX', job_key(a.id), 'put_off', text(now))
+  if now - field(a.id, 'put_off') > a.patience then close(a.id, 'failed', a.error) else requeue(a.id) end
+end
+
 function ops.fail()
   if is_mine() then close(a.id, 'failed', a.error) end
 end
@@ -156,6 +181,7 @@ local function record(answer, solution)
   local key = job_key(answer.id)
   call('HSET', key, 'result', answer.result, answer.blob and 'solution_blob' or 'solution', answer.blob or solution)
   keep(answer.blob)
+  charge(field(answer.id, 'tenant'), key, answer.bytes)
   local created, following = unpack(call('HMGET', key, 'created', 'next'))
   local latency, bucket = now - created, '+Inf'
   for i = #LATENCY_BOUNDS, 1, -1 do

@@ -23,7 +23,7 @@ async def _workers(request: Request) -> list[dict[str, Any]]:
     for (info, size), busy, holds in await state_of(request).queue.call("workers"):
         names = {name for key in holds for name in key.decode().split() if name.startswith(mine)}
         workers.append(
-            orjson.loads(info)
+            {key: value for key, value in orjson.loads(info).items() if key in replies.Worker.model_fields}
             | {
                 "busy": bool(busy),
                 "cache_bytes": int(float(size or 0)),

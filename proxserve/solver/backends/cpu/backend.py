@@ -20,6 +20,12 @@ class CpuBackend:
     def activate(self) -> None:
         """There is only one."""
 
+    def ran_out_of_memory(self, error: BaseException) -> bool:
+        return isinstance(error, self.out_of_memory)
+
+    def works(self) -> bool:
+        return True
+
     def zeros(self, size: int) -> Floats:
         return np.zeros(size)
 

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numba
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller sees it)
 from threadpoolctl import ThreadpoolController
 
@@ -28,6 +29,7 @@ class _Threads:
         self.one_solve = threading.RLock()  # a solve uses every core, and the BLAS setting is global
         self.pool = ThreadPoolExecutor(THREADS, thread_name_prefix="blas")
         self.forked = forked
+        self.count = THREADS
 
 
 _threads = _Threads(forked=False)
@@ -39,6 +41,13 @@ def _start_afresh() -> None:
 
 
 os.register_at_fork(after_in_child=_start_afresh)
+
+
+def use_threads(count: int) -> None:
+    """Of the THREADS. The work is still cut into as many lanes, so sums are added in the same order."""
+    if count != _threads.count:
+        _threads.count = count
+        numba.set_num_threads(count)
 
 
 def numba_threads_usable() -> bool:
@@ -61,13 +70,20 @@ def blas_threads(count: int) -> Iterator[None]:
 
 def factor_threads(side: int) -> Any:
     """All threads for a factorization that outlasts their spinning afterwards."""
-    return blas_threads(THREADS if side >= 1200 else 1)
+    return blas_threads(_threads.count if side >= 1200 else 1)
 
 
 def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
     """`work` must release the GIL to gain anything, as NumPy's products and our kernels do."""
-    others = [_threads.pool.submit(work, item) for item in items[1:]]
-    return [work(items[0]), *(other.result() for other in others)]
+    if len(items) == 1:
+        return [work(items[0])]
+    each = -(-len(items) // _threads.count)
+
+    def run(first: int) -> list[Any]:
+        return [work(item) for item in items[first : first + each]]
+
+    others = [_threads.pool.submit(run, first) for first in range(each, len(items), each)]
+    return run(0) + [result for other in others for result in other.result()]
 
 
 def lanes_for(entries: int) -> int:

@@ -13,6 +13,7 @@ from proxserve.solver.backends.cuda.triangular import LevelledLdl
 from proxserve.solver.backends.interface import Kernel, SparseFactor, Vector
 
 THREADS_PER_BLOCK = 128
+_NO_MEMORY = ("_STATUS_ALLOC_FAILED", "_STATUS_NOT_INITIALIZED", "cudaErrorMemoryAllocation", "ERROR_OUT_OF_MEMORY")
 MOST_BLOCKS = 128  # a check downloads one row of sums for each thread
 
 
@@ -35,6 +36,19 @@ class CudaBackend:
 
     def activate(self) -> None:
         self._device.use()
+
+    def ran_out_of_memory(self, error: BaseException) -> bool:
+        """cuBLAS, cuSPARSE and cuSOLVER allocate for themselves, and each has an error of its own."""
+        return isinstance(error, self.out_of_memory) or (
+            isinstance(error, RuntimeError) and any(name in str(error) for name in _NO_MEMORY)
+        )
+
+    def works(self) -> bool:
+        try:
+            self._cupy.cuda.runtime.deviceSynchronize()
+        except RuntimeError:
+            return False
+        return True
 
     def zeros(self, size: int) -> Vector:
         return self._cupy.zeros(size, dtype=np.float64)
