@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats, Matrix, canonical_matrix, check_quadratic, finite, require
+from proxserve.solver.arrays import Floats, canonical_matrix, check_quadratic, finite, is_spread, require
 from proxserve.solver.backends.choice import choose_backend
 from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.cpu.threads import blas_threads
@@ -30,17 +30,20 @@ from proxserve.solver.termination.budget import Budget, Monitor, OutOfTime, Trac
 from proxserve.solver.termination.conflict import heaviest
 from proxserve.solver.termination.outcome import Outcome
 
+RESIDENT_SHARE = 0.4  # of a GPU's memory
+
 
 class Solver:
     """A matrix A (and for cone form a P) with its cached factorizations. It shares memory with A: do not change A."""
 
     def __init__(self, A: Any, P: Any = None, device: str | Backend = "cpu", *, checked: bool = False) -> None:
-        """A matrix may be `{"stack": [matrix, ...]}`.
+        """A matrix may be `{"stack": [matrix, ...]}`, or a Dask array, which stays on the default client's cluster.
 
         `checked` says that each matrix comes from `canonical_matrix`, and spares a pass over it.
         """
         self._backend = choose_backend(device) if isinstance(device, str) else device
-        self._A = _row_matrix(_parts(A, "matrix", checked))
+        self._backend.activate()
+        self._A = _row_matrix(_parts(A, "matrix", checked), self._backend)
         self._P = None
         self._note: str | None = None
         if P is not None:
@@ -57,8 +60,8 @@ class Solver:
 
     @property
     def nbytes(self) -> int:
-        """The size of the cached set-up work, which is all that is on the device."""
-        return self._cache.nbytes
+        """The size of the cached set-up work, and of the matrix itself if it is on a GPU."""
+        return self._cache.nbytes + (0 if self._A.space.on_host else self._A.nbytes)
 
     def forget(self) -> None:
         """Drop the cached factorizations."""
@@ -196,13 +199,28 @@ class Solver:
         )
 
 
-def _parts(source: Any, field: str, checked: bool) -> dict[str, Matrix]:
-    return {name: part if checked else canonical_matrix(part, name) for name, part in parts_of(source, field).items()}
+def _parts(source: Any, field: str, checked: bool) -> dict[str, Any]:
+    """Each is a Matrix, or else a `RowMatrix` on other hosts."""
+    parts = parts_of(source, field)
+    for name, part in parts.items():
+        if is_spread(part) and field == "matrix":
+            from proxserve.solver.backends.dask.matrix import from_array
+
+            parts[name] = from_array(part, name)
+        elif not checked:
+            parts[name] = canonical_matrix(part, name)
+    return parts
 
 
-def _row_matrix(parts: dict[str, Matrix]) -> RowMatrix:
+def _row_matrix(parts: dict[str, Any], backend: Backend) -> RowMatrix:
+    """One that would crowd a GPU stays on the host. Only the rows that ADMM iterates on are then sent."""
     stacked_shape({name: part.shape for name, part in parts.items()})
-    matrices = [HostMatrix(part) for part in parts.values()]
+    matrices = [part if hasattr(part, "local") else HostMatrix(part) for part in parts.values()]
+    if not backend.space.on_host:
+        if not all(part.local for part in matrices):
+            raise InvalidInput("a matrix on Dask is solved with the device cpu")
+        if sum(part.nbytes * (1 + part.sparse) for part in matrices) <= RESIDENT_SHARE * backend.memory():
+            matrices = [backend.operator(part) for part in parts.values()]
     return StackedMatrix(matrices) if len(matrices) > 1 else matrices[0]
 
 

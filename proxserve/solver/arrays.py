@@ -11,6 +11,7 @@ from proxserve.solver.errors import InvalidInput
 
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
+Indices: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
 Reals: TypeAlias = NDArray[Any]  # float32 or float64: the precision that the matrix is kept in
 Matrix: TypeAlias = Any  # a C-ordered float32 or float64 ndarray, or a canonical CSR array
@@ -27,6 +28,18 @@ def is_sparse(value: Any) -> bool:
 def is_frame(value: Any) -> bool:
     """Without importing pandas, likewise."""
     return "pandas" in sys.modules and isinstance(value, sys.modules["pandas"].DataFrame)
+
+
+def is_spread(value: Any) -> bool:
+    """Whether it is a Dask array, and this process has a client of a Dask cluster."""
+    if "dask.array" not in sys.modules or "distributed" not in sys.modules:
+        return False
+    if not isinstance(value, sys.modules["dask.array"].Array):
+        return False
+    try:
+        return bool(sys.modules["distributed"].default_client())
+    except ValueError:
+        return False
 
 
 def add_by_index(index: Any, values: Floats, size: int = 0) -> Floats:
@@ -171,7 +184,7 @@ def _canonical_sparse(value: Any, field: str) -> Matrix:
 def with_ones(matrix: Matrix, value: float = 1.0) -> Matrix:
     """A copy with a last column of `value`, for an intercept."""
     rows, columns = matrix.shape
-    if not is_sparse(matrix):
+    if not is_sparse(matrix):  # a Dask array stays one
         return np.hstack([matrix, np.full((rows, 1), value, matrix.dtype)])
     ends = matrix.indptr[1:]
     parts = (np.insert(matrix.data, ends, value), np.insert(matrix.indices, ends, columns))

@@ -13,6 +13,10 @@ class DeviceError(ProxserveError):
     """The device that was asked for is missing or gives wrong results."""
 
 
+class ClusterLost(DeviceError):
+    """The Dask scheduler is gone, and with it whatever was on its cluster."""
+
+
 def missing_package(error: ModuleNotFoundError) -> ModuleNotFoundError:
     """The same error, in words for someone who may have only the client."""
     package = (error.name or "").partition(".")[0]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -58,8 +58,56 @@ def cases() -> Iterator[Case]:
     yield "cones", A, sp.eye_array(6), ConeProblem(rng.standard_normal(32), rng.standard_normal(6), cones), {}
 
 
+def _method_cases() -> Iterator[tuple[str, str, Any, Problem, Settings]]:
+    """A name, the method that it reaches, A, the problem and settings."""
+    rng = np.random.default_rng(0)
+    dose = rng.random((300, 30)) ** 4
+    target = dose.sum(axis=1) + rng.standard_normal(300)
+    tail = Term("zero", of={"top": 0.1}, upper=8)
+    plan = GraphProblem([Term("square", b=target), tail, Term("zero", of="mean", upper=5.5)], Term("ind_ge0"))
+    fit = GraphProblem(Term("huber", b=target), Term("abs"))
+    deviations = GraphProblem(Term("abs", b=target), Term("ind_ge0"))
+    for kind, A in (("dense float64", dose), ("sparse float32", sp.csr_array(dose * (dose > 0.1), dtype=np.float32))):
+        yield f"{kind} plan", "barrier", A, plan, Settings()
+        yield f"{kind} fit", "coordinate_descent", A, fit, Settings()
+        yield f"{kind} deviations", "admm", A, deviations, Settings(newton=False)
+        yield f"{kind} deviations, exactly", "interior_point", A, deviations, Settings(rel_tol=1e-9)
+    thin = rng.standard_normal((SMOOTHING_ENTRIES // 50, 50), np.float32)
+    yield (
+        "tall deviations",
+        "smoothing_newton",
+        thin,
+        GraphProblem(Term("abs", b=thin[:, 0] ** 3), Term("abs")),
+        Settings(),
+    )
+
+
+class Comparison(NamedTuple):
+    name: str
+    method: str
+    difference: float  # between the objectives, relative
+    seconds: tuple[float, float]  # on the device, and on the CPU
+    fault: str | None
+
+
+def compare_methods(backend: Backend) -> Iterator[Comparison]:
+    """Whole solves, by every method, on both back ends."""
+    for name, method, A, problem, settings in _method_cases():
+        theirs = Solver(A).solve(problem, settings)
+        try:
+            ours = Solver(A, device=backend).solve(problem, settings)
+        except Exception as error:
+            yield Comparison(name, method, np.nan, (np.nan, np.nan), f"{type(error).__name__}: {error}")
+            continue
+        difference = abs(ours.objective / theirs.objective - 1)
+        agrees = ours.status == "solved" and difference <= 2 * settings.rel_tol
+        seconds = (sum(ours.timings.values()), sum(theirs.timings.values()))
+        fault = None if agrees else f"it ends {ours.status} at {ours.objective:g}, and the CPU at {theirs.objective:g}"
+        yield Comparison(name, ours.method or method, difference, seconds, fault)
+
+
 def compare_with_cpu(backend: Backend) -> int:
-    """Take the same steps on both back ends. Returns the number of cases, or raises if any differs."""
+    """Take the same steps of ADMM on both back ends. Returns the number of cases, or raises if any differs."""
     for count, (name, A, P, problem, options) in enumerate(cases(), 1):  # noqa: B007
         settings = Settings(max_iter=STEPS, rel_tol=1e-12, **options)
         ours, theirs = (Solver(A, P, device).solve(problem, settings) for device in (backend, CPU))
@@ -148,3 +196,6 @@ def get_ready(backend: Backend = CPU) -> None:
         _stamp().touch()
     if backend is not CPU:
         compare_with_cpu(backend)
+        for comparison in compare_methods(backend):
+            if comparison.fault:
+                raise DeviceError(f"{backend.name} fails the check '{comparison.name}': {comparison.fault}")

@@ -13,7 +13,6 @@ from cuda_stand_in import DeviceArray, StandIn
 cupy = pytest.importorskip("cupy")
 SITE = Path(cupy.__file__).parent.parent
 MODULES = StandIn().modules()
-CUSPARSE = ast.parse((SITE / "cupyx/cusparse.py").read_text())
 
 
 def parameters(function):
@@ -31,6 +30,8 @@ def defined(path, *names):
 def check_namespace(ours, real):
     for name, member in vars(ours).items():
         theirs = getattr(real, name)
+        if isinstance(member, str):
+            continue
         if isinstance(member, SimpleNamespace):
             check_namespace(member, theirs)
         elif inspect.isfunction(theirs):
@@ -55,17 +56,17 @@ def test_cublas_and_cusolver():
             assert parameters(function) == defined(path, name)
 
 
-def test_cusparse_is_called_as_cupys_own_spmv_calls_it():
-    for name, descriptor in vars(MODULES["cupyx.cusparse"]).items():
-        assert parameters(descriptor.create) == defined("cupyx/cusparse.py", name, "create")[:1]
+def test_sparse_matrices():
     constructor = defined("cupyx/scipy/sparse/_compressed.py", "_compressed_sparse_matrix", "__init__")
     assert parameters(MODULES["cupyx.scipy.sparse"].csr_matrix) == constructor[:2]
-    spmv = next(node for node in CUSPARSE.body if getattr(node, "name", None) == "spmv")
-    calls = {ast.unparse(node.func): node.args for node in ast.walk(spmv) if isinstance(node, ast.Call)}
-    for name, member in vars(MODULES["cupy_backends.cuda.libs"].cusparse).items():
-        if callable(member):
-            assert parameters(member) == [
-                ast.unparse(argument).split(".")[0] for argument in calls[f"_cusparse.{name}"]
-            ]
-        else:
-            assert f"_cusparse.{name}" in ast.unparse(CUSPARSE)
+    for path, kind, method in (("_data", "_data_matrix", "astype"), ("_csc", "_csc_base", "tocsr")):
+        assert defined(f"cupyx/scipy/sparse/{path}.py", kind, method)
+    assert defined("cupyx/scipy/sparse/_compressed.py", "_compressed_sparse_matrix", "_major_index_fancy")
+
+
+def test_a_failed_cholesky_raises_when_it_is_asked_to():
+    import cupyx
+
+    assert "linalg" in parameters(cupyx.errstate)
+    assert "_check_cusolver_dev_info_if_synchronization_allowed" in inspect.getsource(cupy.linalg.cholesky)
+    assert "raise linalg.LinAlgError" in inspect.getsource(cupy.linalg._util)

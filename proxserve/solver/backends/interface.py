@@ -1,7 +1,7 @@
 """What the methods may ask of a device, and of a matrix.
 
-`RowMatrix` is the user's matrix as the methods and reductions see it. `Backend` holds vectors on a device and runs
-kernels there; an `Operator` is a scaled copy of the matrix that it keeps for an iteration.
+`RowMatrix` is the user's matrix as the methods and reductions see it: on the host, on a GPU, or on many hosts. Its
+`Space` is where its Gram matrices are kept and factorized. `Backend` holds vectors on a device and runs kernels there.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +13,41 @@ from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
 
 Vector = Any  # a flat array on the back end's device
 Kernel = Callable[..., None]
+Array = Any  # of a Space
+Solve = Callable[[Array], Array]
+
+FETCH_ENTRIES = 5_000_000  # a matrix on other hosts that is no larger may be copied here, for a sparse factorization
+
+
+class Space(Protocol):
+    """The host's memory, or a GPU's. Of a symmetric matrix only the lower triangle is sure."""
+
+    xp: Any  # NumPy, or CuPy
+    on_host: bool
+
+    def put(self, array: Any) -> Array:
+        """The array in this space, which it may be already."""
+
+    def get(self, array: Array) -> Any:
+        """The array on the host, likewise."""
+
+    def beside(self, array: Any, other: Any) -> Any:
+        """The array where the `other` is."""
+
+    def written_out(self, matrix: Matrix, dtype: Any) -> Array:
+        """A sparse matrix of the host, as a dense array."""
+
+    def products(self, matrix: Matrix) -> tuple[Solve, Solve]:
+        """Multiplication by a sparse matrix of the host, and by its transpose."""
+
+    def add_gram(self, block: Array, gram: Array) -> None:
+        """Add block'block."""
+
+    def cholesky(self, matrix: Array, diagonal: Floats, lifts: tuple[float, ...]) -> Solve | None:
+        """The inverse of `matrix`, which it may overwrite, with this diagonal times 1 + the first lift that will do."""
+
+    def solve(self, matrix: Floats, rhs: Floats) -> Floats | None:
+        """Of a whole symmetric matrix of the host, which it may overwrite. None unless that is positive definite."""
 
 
 class Operator(Protocol):
@@ -51,7 +86,12 @@ class SparseFactor(Inverse, Protocol):
 
 
 class RowMatrix(Operator, Protocol):
-    """A matrix M of shape (m, n), or a view of some of its rows. Products are summed in float64."""
+    """A matrix M of shape (m, n), or a view of some of its rows. Products are summed in float64.
+
+    A product takes vectors of the host or of the matrix's `space`, and gives the same kind.
+    """
+
+    space: Space
 
     dtype: np.dtype[Any]
     sparse: bool
@@ -74,7 +114,13 @@ class RowMatrix(Operator, Protocol):
         """A view of these rows, which must rise. Nothing is copied."""
 
     def select_columns(self, columns: Ints) -> "RowMatrix":
-        """A copy of these columns, which must rise."""
+        """A copy on the host of these columns, which must rise."""
+
+    def like(self, matrix: Any, label: bytes = b"") -> "RowMatrix":
+        """Another matrix in the same space, from a Matrix of the host or an array of that space."""
+
+    def narrowed(self) -> "RowMatrix":
+        """In float32, where such a copy repays its memory."""
 
     def copy_columns(self, columns: Ints, out: Floats) -> None:
         """Write each of these columns, which must rise, into a row of `out`."""
@@ -100,6 +146,9 @@ class RowMatrix(Operator, Protocol):
     def add_combinations(self, sums: Matrix, columns: Ints, scale: Floats, out: Reals) -> None:
         """Add (sums M)[:, columns] diag(scale) to the first columns of `out`, for a `sums` in CSR."""
 
+    def add_gram(self, own: Matrix, sums: Matrix, columns: Ints, scale: Floats, gram: Array) -> None:
+        """Add B'B, where B is the sparse `own` with those same combinations added."""
+
     def diagonal(self) -> Floats: ...
 
     def column_squares(self, weights: Floats | None = None) -> Floats:
@@ -111,8 +160,8 @@ class RowMatrix(Operator, Protocol):
     def gram_flops(self) -> float:
         """The cost of M'M, in flops of BLAS."""
 
-    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None) -> Iterator[Reals]:
-        """Parts that add up to the lower triangle of the weighted Gram product (D M E)'(D M E)."""
+    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None, columns: Ints | None = None) -> Iterator[Array]:
+        """Parts that add up to the Gram product (D M E)'(D M E), of these columns or all. A dense M's are whole."""
 
     def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
         """A copy of D M E on the host, for a factorization."""
@@ -124,8 +173,14 @@ class RowMatrix(Operator, Protocol):
         """A copy on the host, as CSR in float64."""
 
 
+def can_fetch(A: RowMatrix) -> bool:
+    """Whether this process may hold a copy of all of it."""
+    return A.local or A.entries <= FETCH_ENTRIES
+
+
 class Backend(Protocol):
     name: str
+    space: Space
     out_of_memory: tuple[type[BaseException], ...]
     speed: float  # rough bytes of matrix streamed per second, to weigh iterations against Newton steps
 
@@ -157,10 +212,11 @@ class Backend(Protocol):
     def eigh(self, matrices: Vector, side: int) -> tuple[Vector, Vector]:
         """Rising eigenvalues, and eigenvectors as columns, of stacked symmetric matrices; all flat."""
 
-    def operator(self, matrix: Matrix) -> Operator: ...
+    def operator(self, matrix: Matrix) -> RowMatrix:
+        """The matrix on the device."""
 
-    def gram_inverse(self, operator: Any) -> Inverse:
-        """(I + B'B)^-1, through its Cholesky factor."""
+    def gram_inverse(self, operator: Any, gram: Array = None) -> Inverse:
+        """(I + B'B)^-1, through its Cholesky factor. `gram` is B'B, if that is known."""
 
     def ldl_inverse(self, factor: SparseFactor) -> Inverse: ...
 

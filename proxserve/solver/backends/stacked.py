@@ -1,7 +1,7 @@
 """Matrices of one width, one under the other, with no copy of any."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
 
@@ -10,7 +10,10 @@ import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
 from proxserve.solver.backends.cpu.matrix import as_columns
-from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.backends.grams import add_gram_by_blocks, lines_by_part
+from proxserve.solver.backends.interface import Array, RowMatrix
+
+_HOST = np.zeros(0)  # stands for any vector of the host
 
 
 class StackedMatrix:
@@ -29,15 +32,20 @@ class StackedMatrix:
         self.rows = np.arange(self.shape[0]) if rows is None else rows
         self.label = label
         self.local = all(part.local for part in parts)
+        self.space = parts[0].space
 
     def _each(self) -> Iterator[tuple[RowMatrix, slice]]:
         return ((part, span) for part, span in zip(self._parts, self._spans, strict=True) if part.shape[0])
 
-    def _by_rows(self, vectors: Iterator[Any]) -> Any:
-        return np.concatenate([*vectors] or [np.zeros(0)])
+    def _by_rows(self, vectors: Iterator[Any], given: Any = _HOST) -> Any:
+        pieces = [*vectors] or [self._xp(given).zeros(0, np.float64)]
+        return self._xp(given).concatenate(pieces)
 
-    def _total(self, vectors: Iterator[Floats]) -> Floats:
-        return sum(vectors, np.zeros(self.shape[1]))
+    def _total(self, vectors: Iterator[Floats], given: Any = _HOST) -> Floats:
+        return sum(vectors, self._xp(given).zeros(self.shape[1], np.float64))
+
+    def _xp(self, vector: Any) -> Any:
+        return np if isinstance(vector, np.ndarray) else self.space.xp
 
     @property
     def nbytes(self) -> int:
@@ -68,6 +76,12 @@ class StackedMatrix:
     def select_columns(self, columns: Ints) -> "StackedMatrix":
         return StackedMatrix([part.select_columns(columns) for part in self._parts])
 
+    def like(self, matrix: Any, label: bytes = b"") -> RowMatrix:
+        return self._parts[0].like(matrix, label)
+
+    def narrowed(self) -> "StackedMatrix":
+        return StackedMatrix([part.narrowed() for part in self._parts])
+
     def copy_columns(self, columns: Ints, out: Floats) -> None:
         for part, span in self._each():
             part.copy_columns(columns, copy := np.empty((len(columns), part.shape[0])))
@@ -84,24 +98,24 @@ class StackedMatrix:
         out[:] = self.transposed_dot(v)
 
     def both(self, v: Floats, out: Floats, u: Floats, transposed_out: Floats) -> None:
-        share = np.empty(self.shape[1])
+        share = self._xp(u).empty(self.shape[1], np.float64)
         transposed_out[:] = 0
         for part, span in self._each():
             part.both(v, out[span], u[span], share)
             transposed_out += share
 
     def dot(self, v: Floats) -> Floats:
-        return self._by_rows(part.dot(v) for part, _ in self._each())
+        return self._by_rows((part.dot(v) for part, _ in self._each()), v)
 
     def transposed_dot(self, v: Floats) -> Floats:
-        return self._total(part.transposed_dot(v[span]) for part, span in self._each())
+        return self._total((part.transposed_dot(v[span]) for part, span in self._each()), v)
 
     def transposed_dot_of_few(self, v: Floats) -> Floats:
         return self._total(part.transposed_dot_of_few(v[span]) for part, span in self._each())
 
     def normal_dot(self, v: Floats, weights: Floats, offsets: Floats) -> tuple[Floats, Floats]:
         pairs = [part.normal_dot(v, weights[span], offsets[span]) for part, span in self._each()]
-        return self._by_rows(image for image, _ in pairs), self._total(back for _, back in pairs)
+        return self._by_rows((image for image, _ in pairs), v), self._total((back for _, back in pairs), v)
 
     def absolute_dot(self, v: Floats) -> Floats:
         return self._by_rows(part.absolute_dot(v) for part, _ in self._each())
@@ -110,6 +124,12 @@ class StackedMatrix:
         for part, span in self._each():
             if (share := sums[:, span]).nnz:
                 part.add_combinations(share, columns, scale, out)
+
+    def add_gram(self, own: Matrix, sums: Matrix, columns: Ints, scale: Floats, gram: Array) -> None:
+        """A part on other hosts adds its own lines there."""
+        for part, its_own, its_sums in [(None, own, sums)] if self.local else lines_by_part(self._edges, own, sums):
+            add = partial(add_gram_by_blocks, self) if part is None else self._parts[part].add_gram
+            add(its_own, its_sums, columns, scale, gram)
 
     def diagonal(self) -> Floats:
         return self.to_sparse().diagonal()
@@ -126,9 +146,9 @@ class StackedMatrix:
     def gram_flops(self) -> float:
         return sum(part.gram_flops() for part in self._parts)
 
-    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None) -> Iterator[Reals]:
+    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None, columns: Ints | None = None) -> Iterator[Array]:
         for part, span in self._each():
-            yield from part.scaled_grams(d[span], e, dtype or self.dtype)
+            yield from part.scaled_grams(d[span], e, dtype or self.dtype, columns)
 
     def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
         dense = dense or not self.sparse

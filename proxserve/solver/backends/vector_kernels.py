@@ -1,6 +1,6 @@
 """Elementwise kernels on flat vectors, for every back end."""
 
-from proxserve.solver.arrays import Floats, Ints, Reals
+from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.backends.portable import kernel
 
 
@@ -36,18 +36,6 @@ def combine_by_ratio(
     ratio = sign * top[0] / bottom[0] if bottom[0] > 0.0 else 0.0
     for i in range(first, last, stride):
         result[i] = u[i] + ratio * v[i]
-
-
-@kernel
-def narrow(first: int, last: int, stride: int, source: Floats, result: Reals) -> None:
-    for i in range(first, last, stride):
-        result[i] = source[i]
-
-
-@kernel
-def widen(first: int, last: int, stride: int, source: Reals, result: Floats) -> None:
-    for i in range(first, last, stride):
-        result[i] = source[i]
 
 
 @kernel

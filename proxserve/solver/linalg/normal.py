@@ -4,11 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 
 from proxserve.solver.arrays import Floats, Mask
-from proxserve.solver.backends.cpu.threads import factor_threads
-from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.backends.interface import Array, RowMatrix
 from proxserve.solver.linalg.kkt import KktPattern
 from proxserve.solver.linalg.ldl import Ldl
 
@@ -48,9 +46,9 @@ class NormalEquations:
         self._P = P
         self._pattern = pattern
         self._ldl: Ldl | None = None
-        self._kept = np.zeros(A.shape[1], bool)  # the columns of `_part` and `_gram`
-        self._part = A
-        self._gram = np.zeros((0, 0))
+        self._kept = np.zeros(A.shape[1], bool)  # the columns of `_gram`
+        self._space = A.space
+        self._gram: Array = np.zeros((0, 0))
         self._weights = np.zeros(A.shape[0])  # that are in `_gram`
 
     def passes(self, wanted: Mask) -> float:
@@ -90,38 +88,35 @@ class NormalEquations:
         fresh = not self._kept[wanted].all()
         if fresh:
             self._kept = wanted | likely
-            self._part = self._A.select_columns(np.flatnonzero(self._kept))
         scale = self._scale[self._kept]
-        if fresh or self._gram.diagonal().max() > LARGEST_DOWNDATE * np.median(self._gram.diagonal()):
-            self._gram = np.zeros((len(scale), len(scale)))
+        diagonal = self._space.get(self._gram.diagonal())
+        if fresh or diagonal.max() > LARGEST_DOWNDATE * np.median(diagonal):
+            self._gram = self._space.xp.zeros((len(scale), len(scale)), np.float64)
             self._weights = np.zeros(len(W))
         for sign in (1, -1):
             change = sign * (W - self._weights)
             rows = np.flatnonzero(change > 0)
-            for part in self._part.select(rows).scaled_grams(np.sqrt(change[rows]), scale, np.float64):
+            columns = np.flatnonzero(self._kept)
+            for part in self._A.select(rows).scaled_grams(np.sqrt(change[rows]), scale, np.float64, columns):
                 self._gram += sign * part
         self._weights = W
 
     def _dense(self, W: Floats, V: Floats, wanted: Mask, likely: Mask) -> Solve:
         self._update_gram(W, wanted, likely)
         columns = np.flatnonzero(wanted)
-        inner = np.flatnonzero(wanted[self._kept])
+        inner = self._space.put(np.flatnonzero(wanted[self._kept]))
         matrix = self._gram.take(inner, axis=0).take(inner, axis=1)
         if self._P is not None:
-            matrix += self._P.scaled(self._scale, self._scale, np.float64, dense=True)[np.ix_(columns, columns)]
-        diagonal = matrix.diagonal() + (V * self._scale**2)[columns]
-        for lift in (1e-14, 1e-11, 1e-8):
-            np.fill_diagonal(matrix, np.where(diagonal > 0, diagonal * (1 + lift), HUGE))
-            with factor_threads(len(matrix)):
-                cholesky, failure = lapack.dpotrf(matrix.T, clean=False)
-            if not failure:
-                break
-        else:
+            P = self._P.scaled(self._scale, self._scale, np.float64, dense=True)
+            matrix += self._space.put(P[np.ix_(columns, columns)])
+        diagonal = self._space.get(matrix.diagonal()) + (V * self._scale**2)[columns]
+        inverse = self._space.cholesky(matrix, np.where(diagonal > 0, diagonal, HUGE), (1e-14, 1e-11, 1e-8))
+        if inverse is None:
             raise np.linalg.LinAlgError("the normal equations are singular")
 
         def solve(r: Floats) -> Floats:
             z = np.zeros(len(r))
-            z[columns] = lapack.dpotrs(cholesky, (r * self._scale)[columns])[0]
+            z[columns] = inverse((r * self._scale)[columns])
             return z * self._scale
 
         return solve

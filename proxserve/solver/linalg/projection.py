@@ -11,7 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.backends.interface import Backend, Inverse, Operator, Vector
+from proxserve.solver.backends.interface import Array, Backend, Inverse, Operator, Vector
 from proxserve.solver.backends.vector_kernels import combine, combine_by_ratio, multiply
 from proxserve.solver.linalg.kkt import KktPattern
 
@@ -92,9 +92,9 @@ class _ShortSide:
 class GramProjection(_ShortSide):
     exact = True
 
-    def __init__(self, backend: Backend, B: Operator, wide: bool) -> None:
+    def __init__(self, backend: Backend, B: Operator, wide: bool, gram: Array = None) -> None:
         super().__init__(backend, B, wide)
-        self.inverse = backend.gram_inverse(B)
+        self.inverse = backend.gram_inverse(B, gram)
 
     @property
     def nbytes(self) -> int:

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 import xxhash
 
 from proxserve.solver.arrays import Floats, Ints
-from proxserve.solver.backends.cpu.matrix import HostMatrix
 from proxserve.solver.backends.interface import RowMatrix
 from proxserve.solver.backends.stacked import StackedMatrix
 from proxserve.solver.functions.costs import Costs
@@ -150,7 +149,7 @@ class Lifting:
         label = xxhash.xxh3_128_digest(self._A.label + added.indptr.tobytes() + added.indices.tobytes())
         parts = [self._A]
         for at, rows in zip(repeats, sums, strict=False):
-            parts.append(self._A.select(at - n) if at[0] >= n else HostMatrix(rows[:, :n]))
+            parts.append(self._A.select(at - n) if at[0] >= n else self._A.like(rows[:, :n]))
         if means:
             parts.append(cache.aside(("means", label), lambda: self._rows_of(sp.vstack(sums[len(repeats) :], "csr"))))
         return StackedMatrix(parts, label)
@@ -159,15 +158,15 @@ class Lifting:
         weights = 1 / groups.sizes[groups.owner]
         return sp.csr_array((weights, (groups.owner, members)), shape=(len(groups), self._size))
 
-    def _rows_of(self, sums: sp.csr_array) -> HostMatrix:
+    def _rows_of(self, sums: sp.csr_array) -> RowMatrix:
         A = self._A
         n = A.shape[1]
         if sums.shape[0] * n <= DENSE_MEANS or not A.sparse:
             rows = sums[:, :n].toarray()
             A.add_combinations(sums[:, n:], np.arange(n), np.ones(n), rows)
-            return HostMatrix(rows)
+            return A.like(rows)
         used = np.unique(sums[:, n:].indices)
-        return HostMatrix(sp.csr_array(sums[:, :n] + sums[:, used + n] @ A.select(used).to_sparse()))
+        return A.like(sp.csr_array(sums[:, :n] + sums[:, used + n] @ A.select(used).to_sparse()))
 
     @property
     def splits(self) -> bool:

@@ -12,8 +12,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, add_by_index
-from proxserve.solver.backends.cpu.matrix import HostMatrix
-from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.backends.interface import RowMatrix, can_fetch
 from proxserve.solver.presolve import scaling
 from proxserve.solver.problem.model import Model, Point
 from proxserve.solver.problem.settings import Settings
@@ -86,7 +85,7 @@ def _suspects(A: RowMatrix, free: Mask) -> Ints:
 def find_basis(A: RowMatrix, free: Mask, label: bytes) -> Basis:
     """`label` tells the new matrix from the user's in the cache."""
     m, n = A.shape
-    columns = _suspects(A, free)
+    columns = _suspects(A, free) if can_fetch(A) else np.zeros(0, np.int64)
     unchanged = Basis(columns[:0], np.zeros((0, 0)), None)
     if not columns.size or A.entries + m * len(columns) > MOST_ENTRIES:
         return unchanged
@@ -122,7 +121,7 @@ def find_basis(A: RowMatrix, free: Mask, label: bytes) -> Basis:
     else:
         matrix = A.to_dense()
         matrix[:, columns] = block
-    return Basis(columns, T, HostMatrix(matrix, label=label))
+    return Basis(columns, T, A.like(matrix, label))
 
 
 class Orthogonalization:

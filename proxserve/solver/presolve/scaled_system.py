@@ -1,4 +1,4 @@
-"""A matrix made ready for many solves: its scaling, its scaled copy on the device, and the factorization of that."""
+"""A matrix made ready for many solves: its scaling, its scaled form on the device, and the factorization of that."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +9,8 @@ import xxhash
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.cpu.matrix import HostMatrix
-from proxserve.solver.backends.interface import Backend, Operator, RowMatrix
+from proxserve.solver.backends.interface import Backend, Operator, RowMatrix, can_fetch
+from proxserve.solver.backends.scaled import ScaledOperator
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linalg.kkt import KktPattern
 from proxserve.solver.linalg.normal import SparsePattern
@@ -109,45 +110,62 @@ class ScaledSystem:
         dense = model.A.entries >= DENSE_FROM * m * n and m * n <= DENSIFY_UP_TO and self.kind == "gram"
         P = None if model.P is None else model.P.scaled(e, e, np.float64)
         self.P: Operator | None = None if P is None else backend.operator(P)
-        B = model.A.scaled(d, e, key.precision, transposed=self.wide, dense=dense)
-        self.B: Operator = backend.operator(B)  # the scaled matrix, transposed if `wide`
-        host = self.B if isinstance(self.B, HostMatrix) else HostMatrix(B)
-        self.gram_flops = host.gram_flops()
-        self.pass_seconds = (host.nbytes * (2 if host.sparse else 1)) / CPU.speed  # on the host, whatever the device
+        self.B = self._scaled(d, e, dense)  # transposed if `wide`
+        self.gram_flops = self.B.gram_flops()
+        self.pass_seconds = self._pass_bytes() / CPU.speed  # on the host, whatever the device
         self.projection: Projection
         if pattern is not None:
             self.projection = LdlProjection(backend, pattern, quadratic=P is not None)
             self.pass_seconds = LDL_SOLVE_SECONDS * pattern.analysis.fill + 1e-8 * (m + n)
         elif self.kind == "gram":
-            self.projection = self._gram_projection(model, d, e, dense)
+            self.projection = self._gram_projection(d, e, dense)
         else:
-            diagonal = None if key.preconditioner == "none" else host.column_squares()
+            diagonal = None if key.preconditioner == "none" else self.B.column_squares()
             P_diagonal = None if P is None else P.diagonal()
             self.projection = CgProjection(backend, self.B, self.wide, self.P, diagonal, P_diagonal)
 
-    def _gram_projection(self, model: Model, d: Any, e: Any, dense: bool) -> Projection:
+    def _scaled(self, d: Floats, e: Floats, dense: bool) -> HostMatrix | ScaledOperator:
+        A = self.matrix
+        if not (A.local and A.space.on_host):
+            return ScaledOperator(A, d, e, self.precision, self.wide)
+        copy = A.scaled(d, e, self.precision, transposed=self.wide, dense=dense)
+        if self.backend is CPU:
+            return HostMatrix(copy)
+        sent = self.backend.operator(copy)
+        operator = ScaledOperator(sent, np.ones(sent.shape[0]), np.ones(sent.shape[1]), self.precision, False)
+        operator.nbytes = sent.nbytes
+        return operator
+
+    def _pass_bytes(self) -> float:
+        """A sparse entry counts twice."""
+        if isinstance(self.B, HostMatrix):
+            return self.B.nbytes * (2 if self.B.sparse else 1)
+        size = self.B.dtype.itemsize
+        return self.matrix.entries * (2 * (size + 4) if self.matrix.sparse else size)
+
+    def _gram_projection(self, d: Any, e: Any, dense: bool) -> Projection:
         try:
             return GramProjection(self.backend, self.B, self.wide)
         except np.linalg.LinAlgError:
             if self.precision == "float64":
                 raise
         self.precision = "float64"
-        self.B = self.backend.operator(model.A.scaled(d, e, np.float64, transposed=self.wide, dense=dense))
+        self.B = self._scaled(d, e, dense)
         return GramProjection(self.backend, self.B, self.wide)
 
     def hints(self) -> Hints:
         """What the repair of a dual point can reuse."""
         if self.pattern:
             return Hints(pattern=SparsePattern(self.pattern, self.unit))
-        if not isinstance(self.projection, GramProjection) or self.wide or self.backend is not CPU:
+        if not isinstance(self.projection, GramProjection) or self.wide:
             return Hints()
         inverse = self.projection.inverse
         e = self.unit[: self.shape[1]]
 
         def gram_inverse(r: Floats) -> Floats:
             size = abs(r * e).max() or 1.0  # the inverse may be in single precision
-            inverse.times(r * e / size, out := np.empty(len(r)))
-            return out * e * size
+            inverse.times(self.backend.upload(r * e / size), out := self.backend.zeros(len(r)))
+            return self.backend.space.get(out) * e * size
 
         return Hints(gram_inverse=gram_inverse)
 
@@ -199,7 +217,7 @@ def _choose_system(model: Model, key: SystemKey, d: Any, e: Any) -> tuple[str, K
         if crowded and (short <= ALWAYS_GRAM or times["gram"] <= times["cg"]):
             return "gram", None
     pattern = None
-    if A.entries <= LARGEST_LDL:
+    if A.entries <= LARGEST_LDL and can_fetch(A):
         P = None if model.P is None else model.P.scaled(e, e, np.float64)
         pattern = KktPattern(A.scaled(d, e, np.float64), P)
         times["ldl"] = pattern.analysis.seconds + TYPICAL_ITERATIONS * LDL_SOLVE_SECONDS * pattern.analysis.fill

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, add_by_index
-from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.backends.interface import RowMatrix, can_fetch
 from proxserve.solver.functions.cone_projection import within_cones
 from proxserve.solver.functions.cones import Cones
 
@@ -41,7 +41,7 @@ def balance(A: RowMatrix) -> Scaling:
     Columns that dwarf the others would alone decide the rows' lengths, so they are first brought down.
     """
     m, n = A.shape
-    e = _geometric_columns(A) ** 2 if 0 < A.entries <= GEOMETRIC_ENTRIES else np.ones(n)
+    e = _geometric_columns(A) ** 2 if 0 < A.entries <= GEOMETRIC_ENTRIES and can_fetch(A) else np.ones(n)
     for _ in range(4):
         row_sums, column_sums = A.sinkhorn_sweep(e, 1.0, 0.0)
         lengths = (column_sums * e)[column_sums > 0]
@@ -92,7 +92,7 @@ def pdos(A: RowMatrix, cones: Cones) -> Scaling:
 
 def ruiz(A: RowMatrix, cones: Cones, sweeps: int = 12) -> Scaling:
     """Bring the largest entry of each row and column of A near 1, then their lengths."""
-    if not A.sparse and A.entries > 1_000_000:
+    if (not A.sparse and A.entries > 1_000_000) or not can_fetch(A):
         d, e = balance(A)
         return np.exp(within_cones(np.log(d), cones)), e
     entries = sp.coo_array(A.to_sparse())

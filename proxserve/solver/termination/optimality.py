@@ -164,7 +164,10 @@ def _relative(miss: float, size: float, scaled_miss: float, scaled_size: float, 
 
 
 class HostCheck:
-    """The check on the host: in float64, on the user's own matrix. It remembers how far its failed proofs missed."""
+    """The check of a point on the host: in float64, on the user's own matrix, wherever that is.
+
+    It remembers how far its failed proofs missed.
+    """
 
     def __init__(self, model: Model, natural: Floats, settings: Settings, sizes: Sizes, hints: Hints) -> None:
         self._model = model

@@ -9,11 +9,13 @@ from proxserve.solver.arrays import Floats, Matrix
 from proxserve.solver.backends.cpu.inverse import TriangularInverse
 from proxserve.solver.backends.cpu.jit import compiled_kernel
 from proxserve.solver.backends.cpu.matrix import HostMatrix
-from proxserve.solver.backends.interface import Kernel, SparseFactor
+from proxserve.solver.backends.cpu.space import HOST
+from proxserve.solver.backends.interface import Kernel, Space, SparseFactor
 
 
 class CpuBackend:
     name = "cpu"
+    space: Space = HOST
     out_of_memory: tuple[type[BaseException], ...] = (MemoryError,)
     speed = 12e9
 
@@ -54,8 +56,8 @@ class CpuBackend:
     def operator(self, matrix: Matrix) -> HostMatrix:
         return HostMatrix(matrix)
 
-    def gram_inverse(self, operator: HostMatrix) -> TriangularInverse:
-        return TriangularInverse(operator.gram())
+    def gram_inverse(self, operator: Any, gram: Any = None) -> TriangularInverse:
+        return TriangularInverse(operator.gram()) if gram is None else TriangularInverse(gram, keep=False)
 
     def ldl_inverse(self, factor: SparseFactor) -> SparseFactor:
         return factor

@@ -10,7 +10,10 @@ import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
 from proxserve.solver.backends.cpu import combinations, magnitudes, normal_product, products, transposing
+from proxserve.solver.backends.cpu.space import HOST
 from proxserve.solver.backends.cpu.threads import in_parallel, lanes_for, numba_threads_usable
+from proxserve.solver.backends.grams import add_gram_by_blocks
+from proxserve.solver.backends.interface import Space
 
 _NONE = np.empty(0)
 _COPY_ENTRIES = 10_000_000
@@ -32,8 +35,17 @@ def as_columns(matrix: Matrix) -> Matrix:
     return columns
 
 
+def gram_flops(shape: tuple[int, int], row_lengths: Ints | None) -> float:
+    """The cost of a Gram product, in flops of BLAS. A dense matrix has no `row_lengths`."""
+    blas = float(shape[0]) * shape[1] ** 2
+    if row_lengths is None:
+        return blas
+    return min(blas, _SPARSE_GRAM_SLOWDOWN * float(np.square(row_lengths, dtype=np.float64).sum()))
+
+
 class HostMatrix:
     local = True
+    space: Space = HOST
 
     def __init__(self, whole: Matrix, rows: Ints | None = None, arrays: Any = None, label: bytes = b"") -> None:
         self.label = label
@@ -75,6 +87,12 @@ class HostMatrix:
             return self
         picked = self.whole if self.complete else self.whole[self.rows]
         return HostMatrix(picked[:, columns] if self.sparse else picked.take(columns, axis=1))
+
+    def like(self, matrix: Matrix, label: bytes = b"") -> "HostMatrix":
+        return HostMatrix(matrix, label=label)
+
+    def narrowed(self) -> "HostMatrix":
+        return self
 
     def copy_columns(self, columns: Ints, out: Floats) -> None:
         if self.sparse:
@@ -156,6 +174,9 @@ class HostMatrix:
             np.arange(lanes + 1) * sums.shape[0] // lanes,
         )
 
+    def add_gram(self, own: Matrix, sums: Matrix, columns: Ints, scale: Floats, gram: Reals) -> None:
+        add_gram_by_blocks(self, own, sums, columns, scale, gram)
+
     def _each_lane(self, work: Callable[[int, int, int], Any], edges: Ints | None = None) -> list[Any]:
         at = (self.edges if edges is None else edges).tolist()
         return in_parallel(lambda lane: work(lane, at[lane], at[lane + 1]), range(len(at) - 1))
@@ -229,11 +250,7 @@ class HostMatrix:
         return out
 
     def gram_flops(self) -> float:
-        """The cost of `gram`, in flops of BLAS."""
-        blas = float(self.shape[0]) * self.shape[1] ** 2
-        if not self.sparse:
-            return blas
-        return min(blas, _SPARSE_GRAM_SLOWDOWN * float(np.square(self.row_lengths, dtype=np.float64).sum()))
+        return gram_flops(self.shape, self.row_lengths if self.sparse else None)
 
     def gram(self, weights: Floats | None = None, checkpoint: Callable[[], None] = lambda: None) -> Reals:
         """M' diag(weights) M of a whole matrix; only the lower triangle is sure. In float64 if weighted."""
@@ -261,12 +278,13 @@ class HostMatrix:
             first += other
         return first
 
-    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None) -> Iterator[Reals]:
+    def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None, columns: Ints | None = None) -> Iterator[Reals]:
         """Parts that add up to the `gram` of D M E, each from a copy of some rows in `dtype` or M's own."""
         height = max(_COPY_ENTRIES // self.shape[1], 1)
         for top in range(0, self.shape[0], height):
             some = np.arange(top, min(top + height, self.shape[0]))
-            yield HostMatrix(self.select(some).scaled(d[some], e, dtype or self.dtype)).gram()
+            part = self.select(some) if columns is None else self.select(some).select_columns(columns)
+            yield HostMatrix(part.scaled(d[some], e, dtype or self.dtype)).gram()
 
     def _sparse_gram(self, first: int, last: int, weights: Floats) -> Floats:
         gram = np.zeros((self.shape[1], self.shape[1]))

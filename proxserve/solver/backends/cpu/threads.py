@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import numba
@@ -33,6 +33,7 @@ class _Threads:
 
 
 _threads = _Threads(forked=False)
+_own = threading.local()
 
 
 def _start_afresh() -> None:
@@ -68,9 +69,23 @@ def blas_threads(count: int) -> Iterator[None]:
                 library.set_num_threads(threads)
 
 
+@contextmanager
+def on_one_thread() -> Iterator[None]:
+    """For a task of someone else's pool, which has a thread for each core already. It takes no lock."""
+    _own.alone = True
+    try:
+        yield
+    finally:
+        _own.alone = False
+
+
+def _alone() -> bool:
+    return getattr(_own, "alone", False)
+
+
 def factor_threads(side: int) -> Any:
     """All threads for a factorization that outlasts their spinning afterwards."""
-    return blas_threads(_threads.count if side >= 1200 else 1)
+    return nullcontext() if _alone() else blas_threads(_threads.count if side >= 1200 else 1)
 
 
 def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]:
@@ -88,4 +103,4 @@ def in_parallel(work: Callable[[Item], Any], items: Sequence[Item]) -> list[Any]
 
 def lanes_for(entries: int) -> int:
     """Waking the other threads costs as much as streaming some 50,000 entries."""
-    return max(1, min(THREADS, entries // 50_000))
+    return 1 if _alone() else max(1, min(THREADS, entries // 50_000))

@@ -27,3 +27,16 @@ def find_devices() -> tuple[list[str], str]:
     except RuntimeError as error:
         return [], f"CUDA finds no usable GPU ({error})"
     return names, f"this machine has {count} GPU{'' if count == 1 else 's'}"
+
+
+def describe_device(number: int) -> str:
+    """What a report of a fault should say of the card and its software. It must be the current device."""
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    card = runtime.getDeviceProperties(number)
+    return (
+        f"{card['name'].decode()}, compute capability {card['major']}.{card['minor']}, "
+        f"{runtime.memGetInfo()[1] / 2**30:.1f} GiB; driver {runtime.driverGetVersion()}, "
+        f"runtime {runtime.runtimeGetVersion()}, CuPy {cupy.__version__}"
+    )

@@ -13,12 +13,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-from proxserve.solver.arrays import Floats, Ints, Reals
+from proxserve.solver.arrays import Floats, Indices, Ints, Reals
 from proxserve.solver.backends import portable
 
 INT = "long long"
 DOUBLE = "double"
-C_TYPES: dict[Any, str] = {int: INT, float: DOUBLE, Floats: "double*", Ints: "long long*", Reals: "real*", None: "void"}
+C_TYPES: dict[Any, str] = {int: INT, float: DOUBLE, None: "void"}
+C_TYPES |= {Floats: "double*", Ints: "long long*", Indices: "int*", Reals: "real*"}
 _ARITHMETIC = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/"}
 _FLOORED = {ast.FloorDiv: "floor_quotient", ast.Mod: "floor_remainder"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
@@ -173,7 +174,7 @@ class _Function:
             case ast.Subscript(ast.Name(name), index) if self._types.get(name, "").endswith("*"):
                 if isinstance(index, ast.UnaryOp):
                     raise self._refuse(node, "counts from the end")
-                if self._types[name] == "long long*":
+                if self._types[name] in ("long long*", "int*"):
                     return f"v_{name}[{self._whole(index)}]", INT
                 return f"v_{name}[{self._whole(index)}]", DOUBLE
             case ast.UnaryOp(ast.Not(), operand):
@@ -257,7 +258,7 @@ def _entry(kernel: Callable[..., None]) -> str:
 
 
 def cuda_source(precision: str) -> str:
-    """Every kernel that is registered. `precision` is that of the matrix; vectors and proxes are always in float64."""
+    """Every kernel that is registered. `precision` is that of the matrix; sums and proxes are always in float64."""
     return _source_of((*portable.HELPERS, *portable.KERNELS), precision)
 
 

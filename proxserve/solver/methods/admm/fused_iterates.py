@@ -6,7 +6,6 @@ from contextlib import suppress
 import numpy as np
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.cpu.inverse import TriangularInverse
 from proxserve.solver.backends.cpu.matrix import HostMatrix, aligned_zeros
 from proxserve.solver.backends.cpu.threads import in_parallel, numba_threads_usable
@@ -15,7 +14,7 @@ from proxserve.solver.functions.table import WIDTH
 from proxserve.solver.linalg.projection import GramProjection
 from proxserve.solver.methods.admm import fused_kernels as fused
 from proxserve.solver.methods.admm.fused_kernels import CENTRE, PRODUCT, SCALE
-from proxserve.solver.methods.admm.iterates import Iterates
+from proxserve.solver.methods.admm.iterates import Iterates, few_heavy
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.problem.model import Model
 
@@ -44,7 +43,6 @@ class FusedIterates(Iterates):
 
     def use(self, model: Model) -> None:
         super().use(model)
-        self.costs = model.costs
         for frame in self._frames:
             frame[:] = 0
             frame[SCALE] = 1
@@ -78,15 +76,10 @@ class FusedIterates(Iterates):
         return self._stored_inverse.gram is not None
 
     def reweigh(self, penalties: Floats, heavy_rows: int) -> None:
-        """Give each coordinate this multiple of rho; `begin` must follow. All but the `heavy_rows` rows that count
-        most in the Gram matrix are given one weight, so that the stored Gram matrix serves for them."""
         penalties = penalties.copy()
         long, short = self._gram.sides(penalties)
         rows, columns = (1 / long, short) if self._wide else (long.copy(), 1 / short)
-        light = float(np.partition(rows, place := max(len(rows) - heavy_rows - 1, 0))[place])
-        np.maximum(rows, light, out=rows)
-        heavy = np.flatnonzero(rows > light * 1.01)
-        rows[rows <= light * 1.01] = light
+        rows, light, heavy = few_heavy(rows, heavy_rows)
         long[:] = 1 / rows if self._wide else rows
         stored = self._stored
         roots = np.sqrt(columns)
@@ -140,7 +133,8 @@ class FusedIterates(Iterates):
 
 def iterates_for(system: ScaledSystem, model: Model) -> Iterates:
     if system.iterates is None:
-        fusable = system.backend is CPU and system.kind == "gram" and not (model.cones and model.cones.block_sizes)
+        separable = not (model.cones and model.cones.block_sizes)
+        fusable = isinstance(system.B, HostMatrix) and system.kind == "gram" and separable
         system.iterates = (FusedIterates if fusable else Iterates)(system, model)
     system.iterates.use(model)
     return system.iterates

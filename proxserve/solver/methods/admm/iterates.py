@@ -6,17 +6,31 @@ With pull = 0 and gain = alpha this is POGS algorithm 1, over-relaxed: z is its 
 """
 
 import math
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
-from proxserve.solver.arrays import Floats
+from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.backends import vector_kernels
 from proxserve.solver.backends.cpu.backend import CPU
+from proxserve.solver.backends.scaled import ScaledOperator
 from proxserve.solver.functions.cone_projection import ConeProjection
 from proxserve.solver.functions.table import settle
+from proxserve.solver.linalg.projection import GramProjection
 from proxserve.solver.methods.admm import kernels
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.problem.model import Model, Point
+
+
+def few_heavy(weights: Floats, count: int) -> tuple[Floats, float, Ints]:
+    """All but the `count` heaviest rows are given one light weight, so that a stored Gram matrix serves for them.
+
+    Returns the new weights, the light one, and the heavy rows.
+    """
+    light = float(np.partition(weights, place := max(len(weights) - count - 1, 0))[place])
+    heavy = weights > light * 1.01
+    return np.where(heavy, weights, light), light, np.flatnonzero(heavy)
 
 
 class Iterates:
@@ -24,10 +38,8 @@ class Iterates:
 
     def __init__(self, system: ScaledSystem, model: Model) -> None:
         self.backend = system.backend
-        self._projection = system.projection
-        self._unit = system.device_unit
-        self.unit = system.unit  # on the host
-        self._B = system.B
+        self._cached = (system.projection, system.B, system.device_unit, system.unit)
+        self._projection, self._B, self._unit, self.unit = self._cached  # the last is on the host
         self._P = system.P
         self._wide = system.wide
         self._rows, self._columns = system.shape
@@ -46,10 +58,36 @@ class Iterates:
         self.rho = 1.0
 
     def use(self, model: Model) -> None:
+        self._projection, self._B, self._unit, self.unit = self._cached
+        self.costs = model.costs
         self.table = self.backend.upload(model.costs.packed)
         if self._cones:
             curved = slice(self._size - self._cones.size, None)
             self._apex = self.backend.upload(model.costs.cone_apex[curved] / self.unit[curved])
+
+    @property
+    def can_reweigh(self) -> bool:
+        projection, B, *_ = self._cached
+        if not (isinstance(projection, GramProjection) and isinstance(B, ScaledOperator)) or self._wide:
+            return False
+        return getattr(projection.inverse, "gram", None) is not None
+
+    def reweigh(self, penalties: Floats, heavy_rows: int) -> None:
+        """Give each coordinate this multiple of rho; `begin` must follow."""
+        projection: Any
+        B: Any
+        projection, B, _, unit = self._cached
+        n = self._columns
+        rows, light, heavy = few_heavy(penalties[n:], heavy_rows)
+        roots = 1 / np.sqrt(penalties[:n])
+        scale = self.backend.upload((roots * math.sqrt(light)).astype(B.dtype))
+        gram = projection.inverse.gram * scale * scale.reshape(n, 1)
+        B.add_rows(heavy, np.sqrt(rows[heavy] - light), roots, gram)
+        with suppress(np.linalg.LinAlgError):  # too ill-conditioned for this precision: keep the present weights
+            self._projection = GramProjection(self.backend, scaled := B.rescaled(np.sqrt(rows), roots), False, gram)
+            self._B = scaled
+            self.unit = unit * np.concatenate([roots, 1 / np.sqrt(rows)])
+            self._unit = self.backend.upload(self.unit)
 
     def place(self, point: Point) -> None:
         """Make `point` the one that is measured and started from. Its mu is not used."""

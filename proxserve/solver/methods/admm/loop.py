@@ -9,7 +9,7 @@ from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.vector_kernels import combine
 from proxserve.solver.functions.table import settle
 from proxserve.solver.methods.admm.forecast import Forecast
-from proxserve.solver.methods.admm.fused_iterates import FusedIterates, iterates_for
+from proxserve.solver.methods.admm.fused_iterates import iterates_for
 from proxserve.solver.methods.admm.reweighting import Reweighting
 from proxserve.solver.methods.admm.step_rules import Pdos, Pogs, RestartedHalpern, StepRule
 from proxserve.solver.presolve.scaled_system import ScaledSystem
@@ -82,7 +82,7 @@ class Loop:
     def _reweighting(self) -> Reweighting | None:
         iterates = self._iterates
         wanted = self._settings.adaptive_rho and self.model.cones is None
-        if wanted and isinstance(iterates, FusedIterates) and iterates.can_reweigh:
+        if wanted and iterates.can_reweigh:
             return Reweighting(iterates, self._system, self._tracker)
         return None
 
@@ -150,7 +150,7 @@ class Loop:
         return residuals
 
     def _outcome(self, status: RunStatus) -> Outcome:
-        """The measured point. What another device measured is measured again on the host."""
+        """The measured point. What a GPU measured on the scaled matrix is measured again on the user's own."""
         point = self._iterates.fetch()
         residuals = self._host_check.examine(point) if self._check else self._latest
         return Outcome(status, point, residuals, self._system.natural, self._origin, rho=self._iterates.rho)

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxserve.solver.arrays import Floats
 from proxserve.solver.functions.costs import Costs
-from proxserve.solver.methods.admm.fused_iterates import FusedIterates
+from proxserve.solver.methods.admm.iterates import Iterates
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.termination.budget import Tracker
 
@@ -47,7 +47,7 @@ def penalties(costs: Costs, unit: Floats, columns: int, t: Floats, dual: Floats,
 class Reweighting:
     """When to renew the penalties, and how boldly."""
 
-    def __init__(self, iterates: FusedIterates, system: ScaledSystem, tracker: Tracker) -> None:
+    def __init__(self, iterates: Iterates, system: ScaledSystem, tracker: Tracker) -> None:
         self._iterates = iterates
         self._system = system
         self._tracker = tracker
@@ -78,9 +78,8 @@ class Reweighting:
         unit = self._system.unit
         columns = self._system.shape[1]
         iterates.unscale()
-        iterates.reweigh(
-            penalties(iterates.costs, unit, columns, iterates.t, iterates.dual, rho, self._range), self._heavy
-        )
+        t, dual = map(iterates.backend.space.get, (iterates.t, iterates.dual))
+        iterates.reweigh(penalties(iterates.costs, unit, columns, t, dual, rho, self._range), self._heavy)
         iterates.begin(rho)
         self._tracker.factorizations += 1
         return True

@@ -6,7 +6,7 @@ The duals of that problem are duals of the one with no costs, where any positive
 from collections.abc import Callable
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.backends.cpu.dense_rows import DenseRows
+from proxserve.solver.backends.dense_rows import DenseRows
 from proxserve.solver.methods.barrier.iterate import Iterate
 from proxserve.solver.methods.barrier.start import WHOLE_ENTRIES, lay_out
 from proxserve.solver.problem.model import Model, Point

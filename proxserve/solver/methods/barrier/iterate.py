@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxserve.solver.arrays import Floats
-from proxserve.solver.backends.cpu.dense_rows import DenseRows
+from proxserve.solver.backends.dense_rows import DenseRows
 from proxserve.solver.methods.barrier.direction import Direction, find_direction
 from proxserve.solver.methods.barrier.part import Linearization
 from proxserve.solver.methods.barrier.preconditioner import Preconditioner

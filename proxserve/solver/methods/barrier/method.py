@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxserve.solver.backends.cpu.dense_rows import DenseRows
+from proxserve.solver.backends.dense_rows import DenseRows
 from proxserve.solver.methods.barrier.feasibility import seek_certificate
 from proxserve.solver.methods.barrier.history import History
 from proxserve.solver.methods.barrier.iterate import Iterate

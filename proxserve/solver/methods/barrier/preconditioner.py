@@ -5,25 +5,22 @@ out. On the columns' side, so is a column whose own stiffness outweighs its line
 Woodbury's: (V + B'B)^-1 = V^-1 - V^-1 B'(I + B V^-1 B')^-1 B V^-1.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from scipy.sparse.linalg import splu
 
-from proxserve.solver.arrays import Floats, Ints, Mask, Matrix, Reals
-from proxserve.solver.backends.cpu.matrix import HostMatrix
+from proxserve.solver.arrays import Floats, Ints, Mask, Matrix
 from proxserve.solver.backends.cpu.panels import outer_gram
+from proxserve.solver.backends.cpu.space import HOST
 from proxserve.solver.backends.cpu.threads import factor_threads
+from proxserve.solver.backends.interface import Array, Solve, Space
 from proxserve.solver.methods.barrier.squares import Squares
-
-Solve = Callable[[Floats], Floats]
 
 EXACT_FLOPS = 1e9  # a system that costs no more is factorized whole, in float64
 LARGEST_SIDE = 8_000  # 0.5 GB in float64
-COPY_ENTRIES = 16_000_000  # of the lines that are written out at one time
+COPY_ENTRIES = 64_000_000  # of the long lines, or of any that come from other hosts
 OUTWEIGHED = 2.0  # a column is left out if its own stiffness is so many times its lines'
 LEAST_STIFFNESS = 1e-3  # of its lines': what is assumed of any column, in judging a line
 LIGHT = 0.3  # a line is left out if it adds less than this share to the stiffness in any direction
@@ -89,9 +86,9 @@ def _column_flops(squares: Squares, side: int) -> float:
 def _line_flops(squares: Squares) -> float:
     side = squares.sums.shape[0]
     m, n = squares.A.shape
-    if not 0 < side <= LARGEST_SIDE:
-        return np.inf
     filled = squares.A.entries / max(m * n, 1)
+    if not 0 < side <= LARGEST_SIDE or (not squares.A.local and side * n * filled > COPY_ENTRIES):
+        return np.inf
     return (min(1, PANEL_SLOWDOWN * filled**2) * n + side / 3) * side**2
 
 
@@ -103,7 +100,7 @@ def _long_line_flops(squares: Squares) -> float:
     short = _is_short(squares)
     side = len(short) - int(short.sum())
     size = len(squares.diagonal)
-    if not short.any() or not 0 < side <= LARGEST_SIDE or side * size > 4 * COPY_ENTRIES:
+    if not short.any() or not 0 < side <= LARGEST_SIDE or side * size > COPY_ENTRIES:
         return np.inf
     return (4 * size + side / 3) * side**2 + SPARSE_SLOWDOWN * side * size
 
@@ -115,22 +112,14 @@ def _by_columns(squares: Squares, columns: Ints, total: Floats, dtype: type) -> 
     in_x = int(np.searchsorted(columns, squares.A.shape[1]))
     own = sp.csr_array(squares.own[:, columns] @ sp.diags_array(scale))
     reaching = (squares.row_counts > 0) | (np.diff(own.indptr) > DENSE_LINE * side)
-    gram: Reals = np.zeros((side, side), dtype, order="F")
-    local = (own[~reaching].T @ own[~reaching]).tocoo()
-    gram[local.row, local.col] = local.data
-    own, sums = own[reaching], squares.sums[reaching]
-    height = max(COPY_ENTRIES // side, 1)
-    for top in range(0, sums.shape[0], height):
-        some = own[top : top + height].tocoo()
-        block = np.zeros(some.shape, dtype)
-        block[some.row, some.col] = some.data
-        squares.A.add_combinations(sums[top : top + height], columns[:in_x], scale[:in_x], block)
-        with factor_threads(side):
-            gram = get_blas_funcs("syrk", (gram,))(1.0, block.T, beta=1.0, c=gram, overwrite_c=True)
-    if (inverse := _inverse(gram, squares.diagonal[columns] * scale**2)) is None:
+    space = squares.A.space
+    gram = space.written_out(sp.csr_array(own[~reaching].T @ own[~reaching]), dtype)
+    squares.A.add_gram(own[reaching], squares.sums[reaching], columns[:in_x], scale[:in_x], gram)
+    if (inverse := _inverse(space, gram, squares.diagonal[columns] * scale**2)) is None:
         return None
+    total, columns, scale = map(space.put, (total, columns, scale))
 
-    def solve(residual: Floats) -> Floats:
+    def solve(residual: Array) -> Array:
         answer = residual / total
         answer[columns] = inverse(residual[columns] * scale) * scale
         return answer
@@ -139,12 +128,12 @@ def _by_columns(squares: Squares, columns: Ints, total: Floats, dtype: type) -> 
 
 
 def _written_out(squares: Squares, scale: Floats, dtype: type) -> Matrix:
-    """B diag(scale): in CSR if A is sparse."""
+    """B diag(scale): in CSR if A is sparse and not on a GPU."""
     A, sums = squares.A, squares.sums
     n = A.shape[1]
     own = sp.csr_array(squares.own @ sp.diags_array(scale), dtype=dtype)
-    if not A.sparse:
-        B = own.toarray()
+    if not (A.sparse and A.space.on_host):
+        B = A.space.written_out(own, dtype)
         A.add_combinations(sums, np.arange(n), scale[:n], B)
         return B
     if (squares.row_counts <= 1).all():
@@ -153,7 +142,8 @@ def _written_out(squares: Squares, scale: Floats, dtype: type) -> Matrix:
         picked.data *= np.repeat(sums.data.astype(dtype), np.diff(picked.indptr))
         B = sp.csr_array((picked.data, picked.indices, picked.indptr[sums.indptr]), (sums.shape[0], n))
     else:
-        B = sums.astype(dtype) @ A.scaled(np.ones(A.shape[0]), scale[:n], dtype)
+        rows = np.unique(sums.indices).astype(np.int64)
+        B = sums[:, rows].astype(dtype) @ A.select(rows).scaled(np.ones(len(rows)), scale[:n], dtype)
     B.resize(own.shape)
     return B + own if own.nnz else B
 
@@ -161,27 +151,28 @@ def _written_out(squares: Squares, scale: Floats, dtype: type) -> Matrix:
 def _by_lines(squares: Squares, shared: Floats, dtype: type) -> Solve | None:
     """`shared` is the diagonal of B'B. A column with no stiffness of its own gets as little as the precision allows."""
     scale = 1 / np.sqrt(squares.diagonal + np.finfo(dtype).eps ** 0.75 * shared)
+    space = squares.A.space
     B = _written_out(squares, scale, dtype)
     if sp.issparse(B):
-        gram = outer_gram(B).T
+        gram = outer_gram(B)
     else:
-        with factor_threads(len(B)):
-            gram = get_blas_funcs("syrk", (B,))(1.0, B.T, trans=1)
-    if (inverse := _inverse(gram, np.ones(len(gram)))) is None:
+        space.add_gram(B.T, gram := space.xp.zeros((len(B), len(B)), dtype))
+    if (inverse := _inverse(space, gram, np.ones(len(gram)))) is None:
         return None
-    lines = HostMatrix(B)
+    lines = squares.A.like(B)
+    scale = space.put(scale)
 
-    def solve(residual: Floats) -> Floats:
+    def solve(residual: Array) -> Array:
         """The subtraction cancels, so the inner solve is refined until its error is small beside its answer."""
         answer = residual * scale
-        forces = np.zeros(lines.shape[0])
+        forces = space.xp.zeros(lines.shape[0], np.float64)
         miss = lines.dot(answer)
         for _ in range(4):
             change = inverse(miss)
             forces += change
             answer -= lines.transposed_dot(change)
             before, miss = miss, lines.dot(answer) - forces
-            if not 1e-4 * (forces @ forces + answer @ answer) < miss @ miss < before @ before:
+            if not 1e-4 * float(forces @ forces + answer @ answer) < float(miss @ miss) < float(before @ before):
                 break
         return answer * scale
 
@@ -189,42 +180,34 @@ def _by_lines(squares: Squares, shared: Floats, dtype: type) -> Solve | None:
 
 
 def _by_long_lines(squares: Squares, _: type) -> Solve | None:
-    """The short lines join V, which is then sparse: for a group lasso, a small block for each group. In float64."""
+    """The short lines join V, which is then sparse: for a group lasso, a small block for each group.
+
+    It is in float64, and on the host, as every sparse factorization is.
+    """
+    space = squares.A.space
     short = _is_short(squares)
     B = _written_out(squares.lines(~short), np.ones(len(squares.diagonal)), np.float64)
-    B = B.toarray() if sp.issparse(B) else B
+    B = B.toarray() if sp.issparse(B) else space.get(B)
     V = squares.own[short].T @ squares.own[short]
     whole = V.diagonal() + np.einsum("ij,ij->j", B, B)
     for lift in (1e-12, 1e-9, 1e-6):
         factor = splu(sp.csc_array(V + sp.diags_array(squares.diagonal + lift * whole)), "MMD_AT_PLUS_A", 0.0)
         eased = factor.solve(B.T)
         with factor_threads(len(whole)):
-            gram = np.asfortranarray(B @ eased)
-        if inverse := _inverse(gram, np.ones(len(gram))):
-            break
-    else:
-        return None
-    return lambda residual: factor.solve(residual) - eased @ inverse(residual @ eased)
-
-
-def _inverse(upper: Reals, extra: Floats) -> Solve | None:
-    """Of a matrix's upper triangle in Fortran's order, plus `extra` on its diagonal and as little more as will do."""
-    potrf = get_lapack_funcs("potrf", (upper,))
-    trsv = get_blas_funcs("trsv", (upper,))
-    diagonal = upper.diagonal() + extra
-    single = upper.dtype == np.float32
-    for lift in (1e-6,) if single else (1e-15, 1e-12, 1e-9, 1e-6):
-        np.fill_diagonal(upper, diagonal * (1 + lift))
-        with factor_threads(len(upper)):
-            factor, failure = potrf(upper, clean=False, overwrite_a=single)
-        if not failure:
+            gram = np.ascontiguousarray((B @ eased).T)
+        if inverse := _inverse(HOST, gram, np.ones(len(gram))):
             break
     else:
         return None
 
-    def solve(rhs: Floats) -> Floats:
-        size = abs(rhs).max() or 1.0  # single precision has a narrow range
-        halfway = trsv(factor, (rhs / size).astype(factor.dtype), trans=1, overwrite_x=True)
-        return trsv(factor, halfway, overwrite_x=True).astype(np.float64) * size
+    def solve(given: Array) -> Array:
+        residual = space.get(given)
+        return space.put(factor.solve(residual) - eased @ inverse(residual @ eased))
 
     return solve
+
+
+def _inverse(space: Space, gram: Array, extra: Floats) -> Solve | None:
+    """With `extra` on its diagonal, and as little more as will do."""
+    lifts = (1e-6,) if gram.dtype == np.float32 else (1e-15, 1e-12, 1e-9, 1e-6)
+    return space.cholesky(gram, space.get(gram.diagonal()) + extra, lifts)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Mask, Matrix
-from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.backends.interface import Array, RowMatrix, Solve
 
 MOST_WRITTEN_OUT = 32  # lines that add up several rows; of more, each product reads the rows twice
 
@@ -67,26 +67,24 @@ class Squares:
         return replace(self, own=own, sums=merged)
 
     @cached_property
-    def _row_weights(self) -> Floats | None:
-        """The diagonal of sums'sums, if that is all of it."""
-        return None if (self.row_counts > 1).any() else self.sums.power(2).sum(axis=0)
+    def _in_space(self) -> tuple[Array, Array | None, tuple[Solve, Solve], tuple[Solve, Solve]]:
+        """The diagonal; that of sums'sums, if that is all of it; and the products with `own` and `sums`."""
+        space = self.A.space
+        row_weights = None if (self.row_counts > 1).any() else space.put(self.sums.power(2).sum(axis=0))
+        return space.put(self.diagonal), row_weights, space.products(self.own), space.products(self.sums)
 
-    @cached_property
-    def _transposes(self) -> tuple[Matrix, Matrix]:
-        return self.own.T, self.sums.T
-
-    def times(self, d: Floats) -> tuple[Floats, Floats]:
-        """The product of the form's matrix with d, and A x."""
+    def times(self, d: Array) -> tuple[Array, Array]:
+        """The product of the form's matrix with d, and A x. All are in A's space."""
         n = self.A.shape[1]
-        own_transposed, sums_transposed = self._transposes
-        along = self.own @ d
-        if self._row_weights is None:
+        diagonal, row_weights, (own, own_transposed), (sums, sums_transposed) = self._in_space
+        along = own(d)
+        if row_weights is None:
             image = self.A.dot(d[:n])
-            along += self.sums @ image
-            back = self.A.transposed_dot(sums_transposed @ along)
+            along += sums(image)
+            back = self.A.transposed_dot(sums_transposed(along))
         else:
-            image, back = self.A.normal_dot(d[:n], self._row_weights, sums_transposed @ along)
-            along += self.sums @ image
-        product = self.diagonal * d + own_transposed @ along
+            image, back = self.A.normal_dot(d[:n], row_weights, sums_transposed(along))
+            along += sums(image)
+        product = diagonal * d + own_transposed(along)
         product[:n] += back
         return product, image

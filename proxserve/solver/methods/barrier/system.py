@@ -2,14 +2,16 @@
 
 Conjugate gradients solve it, with a Cholesky factorization of its significant part to precondition them. A column whose
 own barrier outweighs its rows is not significant, and nor is a line that is light beside the others. The directions
-that one right side finds are kept for the next.
+that one right side finds are kept for the next. All of that is in the matrix's space.
 """
+
+import math
 
 import numpy as np
 import scipy.sparse as sp
 
 from proxserve.solver.arrays import Floats, Ints
-from proxserve.solver.backends.interface import RowMatrix
+from proxserve.solver.backends.interface import Array, RowMatrix
 from proxserve.solver.methods.barrier.part import Linearization
 from proxserve.solver.methods.barrier.preconditioner import Preconditioner
 from proxserve.solver.methods.barrier.squares import Squares
@@ -41,8 +43,9 @@ class NewtonSystem:
         self._preconditioner = preconditioner
         self._precondition = preconditioner.factor(self._squares)
         # Each direction has unit length under the system's matrix, and is conjugate to the others.
-        self._directions, self._products = np.empty((2, MOST_DIRECTIONS, len(own)))
-        self._images = np.empty((MOST_DIRECTIONS, len(rows)))
+        self._directions, self._products, self._images = (
+            A.space.xp.empty((MOST_DIRECTIONS, len(places)), np.float64) for places in (own, own, rows)
+        )
         self._count = 0
 
     def imbalance(self, pull: Floats) -> Floats:
@@ -56,8 +59,10 @@ class NewtonSystem:
         if self._count > MOST_DIRECTIONS - MOST_IN_A_SOLVE:
             self._count = 0
         known = slice(self._count)
-        amounts = np.zeros(MOST_DIRECTIONS)
-        amounts[known] = -self._directions[known] @ imbalance
+        space = self._A.space
+        imbalance = space.put(imbalance)
+        amounts = space.xp.zeros(MOST_DIRECTIONS, np.float64)
+        amounts[known] = -(self._directions[known] @ imbalance)
         residual = -imbalance - amounts[known] @ self._products[known]
         for taken in range(MOST_IN_A_SOLVE):
             eased = self._precondition(residual)
@@ -74,20 +79,20 @@ class NewtonSystem:
             residual -= amounts[self._count - 1] * self._products[self._count - 1]
         known = slice(self._count)
         dv = np.zeros(self._length)
-        dv[self._own] = amounts[known] @ self._directions[known]
-        dv[self._rows] = amounts[known] @ self._images[known]
+        dv[self._own] = space.get(amounts[known] @ self._directions[known])
+        dv[self._rows] = space.get(amounts[known] @ self._images[known])
         return dv
 
-    def _extend(self, direction: Floats) -> bool:
+    def _extend(self, direction: Array) -> bool:
         """Add a direction. Returns whether there was a new one, beyond rounding."""
         known = slice(self._count)
         overlap = self._products[known] @ direction
         direction -= overlap @ self._directions[known]
         product, image = self._squares.times(direction)
         energy = float(direction @ product)
-        if not 1e-20 * (overlap @ overlap) < energy < np.inf:
+        if not 1e-20 * float(overlap @ overlap) < energy < np.inf:
             return False
         for store, vector in ((self._directions, direction), (self._products, product), (self._images, image)):
-            store[self._count] = vector / np.sqrt(energy)
+            store[self._count] = vector / math.sqrt(energy)
         self._count += 1
         return True

@@ -11,9 +11,10 @@ import numpy as np
 
 from proxserve.solver.arrays import Floats, Ints
 from proxserve.solver.methods.coordinate_descent.columns import Columns
+from proxserve.solver.methods.coordinate_descent.distant import DistantColumns
 from proxserve.solver.methods.coordinate_descent.losses import loss_of
 from proxserve.solver.methods.coordinate_descent.penalty import Penalty, Survey
-from proxserve.solver.methods.coordinate_descent.subproblem import Subproblem
+from proxserve.solver.methods.coordinate_descent.subproblem import LARGEST_GRAM, Subproblem
 from proxserve.solver.problem.model import Model
 from proxserve.solver.termination.budget import Budget
 from proxserve.solver.termination.repair import ROUNDING
@@ -128,8 +129,13 @@ class Descent:
         tracker = self._budget.tracker
         columns, complete = self._working_set(now.survey)
         before = self.x[columns]
-        inner = Subproblem(self._store, self.penalty, columns, before, self._dual, self.pull[columns])
-        if (self._wants_gram or exact) and inner.gram_work < math.inf:
+        distant = isinstance(self._store, DistantColumns)
+        if distant and len(columns) > LARGEST_GRAM:
+            self.work_left = 0
+            return
+        space = self._model.A.space
+        inner = Subproblem(self._store, self.penalty, columns, before, self._dual, self.pull[columns], space)
+        if distant or ((self._wants_gram or exact) and inner.gram_work < math.inf):
             inner.use_gram()
         if guess is not None:
             inner.try_along_pieces(guess[columns])

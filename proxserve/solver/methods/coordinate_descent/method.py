@@ -10,6 +10,7 @@ from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.methods.coordinate_descent.columns import Columns
 from proxserve.solver.methods.coordinate_descent.descent import Descent, Standing
+from proxserve.solver.methods.coordinate_descent.distant import DistantColumns
 from proxserve.solver.presolve.cache import SetupCache
 from proxserve.solver.presolve.scaled_system import rows_digest
 from proxserve.solver.problem.model import Model, Point
@@ -39,10 +40,11 @@ class CoordinateDescent:
         self._settings = settings
 
     def supports(self, problem: Model) -> bool:
-        """Graph form on the CPU, where every row is smooth, and every column has at most a kink, e and bounds."""
-        if self._cache.backend is not CPU or problem.cones is not None or problem.blocks or not problem.A.local:
+        """Graph form, where every row is smooth, and every column has at most a kink, e and bounds."""
+        if problem.cones is not None or problem.blocks:
             return False
-        return problem.A.entries < 2**31 and problem.f.all_smooth and problem.g.all_piecewise_quadratic
+        indexable = problem.A.entries < 2**31 or not (problem.A.sparse and problem.A.local)
+        return indexable and problem.f.all_smooth and problem.g.all_piecewise_quadratic
 
     def cost(self, problem: Model) -> float:
         return TYPICAL_PASSES * 8 * problem.A.entries / CPU.speed
@@ -53,7 +55,8 @@ class CoordinateDescent:
             idle = idle[np.argsort(-abs(model.A.transposed_dot(np.ones(model.A.shape[0]))[idle]), kind="stable")]
         pivot = int(idle[0]) if idle.size else None
         key = ("columns", rows_digest(model.A).digest(), pivot)
-        store = self._cache.get(key, model, lambda: Columns(model.A, pivot))
+        kind = Columns if model.A.local and model.A.space.on_host else DistantColumns
+        store = self._cache.get(key, model, lambda: kind(model.A, pivot))
         return Descent(model, store, pivot, budget, None if start.point is None else start.point.t[: model.columns])
 
     def _minimize(self, model: Model, descent: Descent, tolerance: float, guess: Floats | None = None) -> Standing:

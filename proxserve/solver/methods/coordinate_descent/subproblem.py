@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from proxserve.solver.arrays import Floats, Ints
-from proxserve.solver.backends.cpu.threads import factor_threads
+from proxserve.solver.backends.interface import Space
 from proxserve.solver.methods.coordinate_descent.columns import Columns
 from proxserve.solver.methods.coordinate_descent.penalty import Penalty
 from proxserve.solver.methods.coordinate_descent.sweeps import sweep
@@ -25,9 +25,12 @@ _NO_GRAM = np.zeros((0, 0))
 class Subproblem:
     """`x` is of the working `columns` alone, and `work` counts multiplications."""
 
-    def __init__(self, store: Columns, penalty: Penalty, columns: Ints, x: Floats, nu: Floats, pull: Floats) -> None:
+    def __init__(
+        self, store: Columns, penalty: Penalty, columns: Ints, x: Floats, nu: Floats, pull: Floats, space: Space
+    ) -> None:
         """`nu` must be orthogonal to the pivot, and `pull` is A'nu of these columns."""
         self._store = store
+        self._space = space
         self._penalty = penalty
         self._columns = columns
         self.slots = store.slots(columns)
@@ -139,9 +142,7 @@ class Subproblem:
         gradient = self._state[slots] if self.uses_gram else self._store.dots(slots, self._state)
         hessian = self._store.gram(slots)
         hessian.flat[:: len(free) + 1] = (self._curvatures + pieces.curvature)[free] * (1 + LIFT)
-        with factor_threads(len(free)):
-            _, solution, failed = lapack.dposv(hessian.T, gradient + pieces.slope[free], overwrite_a=True)
-        if failed:
+        if (solution := self._space.solve(hessian, gradient + pieces.slope[free])) is None:
             return False
         step = np.zeros(len(self.x))
         step[free] = -solution

@@ -6,6 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
+from proxserve.solver.backends.interface import can_fetch
 from proxserve.solver.methods.interior_point.conic import ConicNewton
 from proxserve.solver.methods.interior_point.semidefinite import schur_flops
 from proxserve.solver.methods.interior_point.separable import SeparableNewton
@@ -77,7 +78,7 @@ class InteriorPoint:
 
     def cost(self, problem: Model) -> float:
         system = self._cache.system(problem, self._settings)
-        if system.kind == "cg":
+        if system.kind == "cg" or not (problem.cones is None or can_fetch(problem.A)):
             return math.inf
         if system.pattern:
             factor = system.pattern.analysis.seconds

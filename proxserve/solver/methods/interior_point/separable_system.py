@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
 
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.matrix import HostMatrix
-from proxserve.solver.backends.cpu.threads import factor_threads
+from proxserve.solver.backends.scaled import ScaledOperator
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.problem.model import Model
 
@@ -55,11 +54,14 @@ class SeparableSystem:
         self._pattern = system.pattern
         self._ldl = self._pattern.new_factor() if self._pattern else None
         usable = system.precision == "float64" or (model.A.entries > OWN_COPY_UP_TO and not self._pattern)
+        d = 1 / system.unit[self._n :]
+        e = system.unit[: self._n]
+        self._B: HostMatrix | ScaledOperator
         if isinstance(system.B, HostMatrix) and usable:
             self._B = system.B
+        elif not (self._pattern or (model.A.local and model.A.space.on_host)):
+            self._B = ScaledOperator(model.A, d, e, np.float64, self._wide)
         else:
-            d = 1 / system.unit[self._n :]
-            e = system.unit[: self._n]
             dtype = np.float64 if model.A.entries <= OWN_COPY_UP_TO else system.precision
             self._B = HostMatrix(model.A.scaled(d, e, dtype, transposed=self._wide))
 
@@ -73,14 +75,10 @@ class SeparableSystem:
             return
         self._long, short = (top, bottom) if self._wide else (bottom, top)
         gram = self._B.gram(1 / self._long, self._checkpoint)
-        diagonal = gram.diagonal() + short
-        for lift in (1e-15, 1e-12, 1e-9, 1e-6):
-            np.fill_diagonal(gram, diagonal * (1 + lift))
-            with factor_threads(len(gram)):
-                self._cholesky, failure = lapack.dpotrf(gram.T, clean=False)
-            if not failure:
-                return
-        raise np.linalg.LinAlgError("the Newton system is singular")
+        space = self._B.space
+        if not (inverse := space.cholesky(gram, space.get(gram.diagonal()) + short, (1e-15, 1e-12, 1e-9, 1e-6))):
+            raise np.linalg.LinAlgError("the Newton system is singular")
+        self._inverse = inverse
 
     def _solve(self, rhs: Floats) -> Floats:
         if self._ldl:
@@ -89,9 +87,9 @@ class SeparableSystem:
         upper = rhs[: self._n]
         lower = rhs[self._n :]
         if self._wide:
-            dnu = cho_solve((self._cholesky, False), B.transposed_dot(upper / self._long) - lower, check_finite=False)
+            dnu = self._inverse(B.transposed_dot(upper / self._long) - lower)
             return np.concatenate([(upper - B.dot(dnu)) / self._long, dnu])
-        dx = cho_solve((self._cholesky, False), upper + B.transposed_dot(lower / self._long), check_finite=False)
+        dx = self._inverse(upper + B.transposed_dot(lower / self._long))
         return np.concatenate([dx, (B.dot(dx) - lower) / self._long])
 
     def solve(self, rhs: Floats, refinements: int) -> tuple[Floats, Floats]:
@@ -101,6 +99,8 @@ class SeparableSystem:
 
     def _product(self, v: Floats) -> Floats:
         n = self._n
-        out = np.empty(len(v))
+        space = self._B.space
+        v = space.put(v)
+        out = space.xp.empty(len(v), np.float64)
         self._B.both(*((v[n:], out[:n], v[:n], out[n:]) if self._wide else (v[:n], out[n:], v[n:], out[:n])))
-        return out
+        return space.get(out)

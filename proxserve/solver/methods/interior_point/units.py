@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from proxserve.solver.arrays import Floats, Ints
+from proxserve.solver.backends.interface import can_fetch
 from proxserve.solver.problem.model import Model, Point
 from proxserve.solver.termination.optimality import Sizes
 
@@ -31,7 +32,7 @@ def typical_sizes(model: Model, natural: Floats, start: Point) -> tuple[Floats, 
 def _parts(model: Model) -> list[Ints]:
     """The coordinates of each connected part of the matrix."""
     m, n = model.A.shape
-    if model.A.sparse or model.A.entries <= LARGEST_SEARCH:
+    if (model.A.sparse or model.A.entries <= LARGEST_SEARCH) and can_fetch(model.A):
         links = sp.hstack([sp.vstack([sp.csr_array((n, n)), model.A.to_sparse()]), sp.csr_array((n + m, m))])
         count, labels = connected_components(links, directed=False)
         if 1 < count <= MOST_PARTS:

@@ -125,7 +125,7 @@ class Descent:
         rows = self._rows
         x = self._x
         hessian = self._hessian.of(rows.near, self._smoothing, rough)
-        goal, fall = solve_subproblem(self._g, self._unit, hessian, rows.pull, x)
+        goal, fall = solve_subproblem(self._g, self._unit, hessian, rows.pull, x, rows.all.A.space)
         if not math.isfinite(fall):
             raise np.linalg.LinAlgError("no row has curvature")
         motion = rows.motion(goal - x)

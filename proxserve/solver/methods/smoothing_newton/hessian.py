@@ -68,6 +68,6 @@ class Hessian:
         for sign in (1, -1):
             some = np.flatnonzero((change := sign * (new - old)) > 0)
             for gram in self._A.select(rows[some]).scaled_grams(np.sqrt(change[some]), self._unit):
-                self._gram += sign * gram
+                self._gram += sign * self._A.space.get(gram)
         self._rows = rows[new > 0]
         self._curvatures = new[new > 0]

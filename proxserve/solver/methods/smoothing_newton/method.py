@@ -26,8 +26,8 @@ class SmoothingNewton:
         self._settings = settings
 
     def supports(self, problem: Model) -> bool:
-        """Graph form on the CPU, where every row is piecewise linear and has no bound."""
-        if self._cache.backend is not CPU or problem.cones is not None or problem.columns > MOST_COLUMNS:
+        """Graph form, where every row is piecewise linear and has no bound."""
+        if problem.cones is not None or problem.columns > MOST_COLUMNS:
             return False
         return bool(((problem.row_kinds == KINKED) | (problem.row_kinds == CONSTANT_SLOPE)).all())
 

@@ -5,10 +5,11 @@ Both only ever lower the model, so stopping early still gives a direction of des
 """
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.jit import compiled
+from proxserve.solver.backends.cpu.space import HOST
+from proxserve.solver.backends.interface import Space
 from proxserve.solver.functions.costs import Costs
 from proxserve.solver.functions.table import WIDTH, prox
 
@@ -33,7 +34,9 @@ def _sweep(table: Floats, unit: Floats, hessian: Floats, gradient: Floats, x: Fl
                 x[j] = new
 
 
-def solve_subproblem(g: Costs, unit: Floats, hessian: Floats, pull: Floats, start: Floats) -> tuple[Floats, float]:
+def solve_subproblem(
+    g: Costs, unit: Floats, hessian: Floats, pull: Floats, start: Floats, space: Space = HOST
+) -> tuple[Floats, float]:
     """The new x, and how far the model falls. `pull` is the rows' gradient at `start`."""
     flat = g.packed
     x = start.copy()
@@ -59,8 +62,7 @@ def solve_subproblem(g: Costs, unit: Floats, hessian: Floats, pull: Floats, star
             own += np.where(x > kink, right, left)
             system = hessian.take(free, axis=0).take(free, axis=1)
             system.flat[:: len(free) + 1] += (bend * unit * unit)[free]
-            _, solved, failure = dposv(system.T, (gradient + own * unit)[free], overwrite_a=True)
-            if failure:
+            if (solved := space.solve(system, (gradient + own * unit)[free])) is None:
                 raise np.linalg.LinAlgError("the Hessian is not positive definite in this precision")
             move = np.zeros(len(x))
             move[free] = -solved * unit[free]

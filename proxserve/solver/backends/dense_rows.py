@@ -1,4 +1,4 @@
-"""Dense copies of the rows that a working set has used, where those are well filled."""
+"""Dense copies of the rows that a working set has used, where those are well filled, or on other hosts."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +9,8 @@ from proxserve.solver.backends.interface import RowMatrix
 
 DENSE_FROM = 0.3  # share of nonzeros from which a dense pass is the quicker
 ROOM = 1.0  # entries of the copies, for each of the matrix's own
+DISTANT_ROOM = 1 / 8  # the same, of a matrix on other hosts,
+DISTANT_ENTRIES = 100_000_000  # and at most so many
 
 
 class DenseRows:
@@ -29,9 +31,12 @@ class DenseRows:
         A = self._A
         n = A.shape[1]
         view = A.select(rows)
-        room = int(ROOM * A.entries / n)
-        if not A.sparse or not 0 < len(rows) <= room or view.entries < DENSE_FROM * len(rows) * n:
+        entries = ROOM * A.entries if A.local else min(DISTANT_ROOM * A.entries, DISTANT_ENTRIES)
+        room = int(entries / n)
+        if (A.local and not A.sparse) or not A.space.on_host:  # a GPU's passes are quick as they are
             return view
+        if not 0 < len(rows) <= room or view.entries < DENSE_FROM * len(rows) * n:
+            return view if A.local or not 0 < view.entries <= entries / 2 else HostMatrix(view.to_sparse())
         new = rows[self._places[rows] < 0]
         if self._count + len(new) > len(self._copies):
             self._copies = np.zeros((room, n), A.dtype)
