@@ -8,7 +8,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from benchmarks import classes, clinical, cones, fits, kernels, public, service
+from benchmarks import classes, clinical, cones, fits, kernels, public, service, spread, transfers
 from benchmarks.peers import PEERS
 from proxserve.solver.selfcheck import get_ready
 
@@ -24,6 +24,8 @@ SECTIONS = (
     "small",
     "large",
     "scale",
+    "transfers",
+    "spread",
 )
 SIZES = {"small": (2000, 300), "large": (20_000, 2000)}
 
@@ -36,15 +38,15 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=10, help="the least seconds that a peer gets for each try")
     parser.add_argument("--plot", type=Path, help="where to write the classes' plot")
     parser.add_argument("--sets", type=Path, help="the folder of the public test sets, for the section public")
-    parser.add_argument("--doses", type=Path, help="the folder that doses.py wrote, for the section clinical")
+    parser.add_argument("--doses", type=Path, help="the folder that doses.py wrote, for clinical and transfers")
     parser.add_argument("--adelie", type=Path, help="the Python of an environment with adelie, for the section fits")
     options = parser.parse_args()
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"unknown section {min(unknown)}")
     if "public" in options.sections and not options.sets:
         parser.error("the section public needs --sets")
-    if "clinical" in options.sections and not options.doses:
-        parser.error("the section clinical needs --doses")
+    if {"clinical", "transfers"} & set(options.sections) and not options.doses:
+        parser.error("the sections clinical and transfers need --doses")
     get_ready()
     gc.freeze()  # as in a worker
     blas = {library.get("architecture") for library in threadpool_info() if library["user_api"] == "blas"}
@@ -72,6 +74,11 @@ def main() -> None:
             if options.doses:
                 with service.running(options.device) as (url, _):
                     clinical.measure(url, options.doses)
+        elif section == "transfers":
+            if options.doses:
+                transfers.measure(options.doses)
+        elif section == "spread":
+            spread.measure()
         elif section == "scale":
             service.scale(options.device)
         else:

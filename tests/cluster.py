@@ -56,6 +56,12 @@ def is_gone(process):
         return True
 
 
+def dask_array(matrix, chunks=3):
+    import dask.array as da
+
+    return da.from_array(matrix, (-(-matrix.shape[0] // chunks), -1), asarray=False)
+
+
 class Part:
     def __init__(self, command, log, environment=None, **options):
         self.command, self.log, self._options = list(map(str, command)), log, options
@@ -184,6 +190,24 @@ class Cluster:
             "NO_PROXY": "127.0.0.1",
         }
         return server
+
+    def scheduler(self, port=None):
+        """Dask's, on loopback and with no dashboard."""
+        port = port or free_port()
+        self.dask = f"tcp://127.0.0.1:{port}"
+        flags = ["--host", "127.0.0.1", "--port", port, "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        return self.run([sys.executable, "-m", "distributed.cli.dask_scheduler", *flags])
+
+    def dask_workers(self, count, *flags, **options):
+        import distributed
+
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", self.dask, "--host", "127.0.0.1", *flags]
+        command += ["--no-nanny", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--nthreads", 1]
+        options["environment"] = {"OPENBLAS_NUM_THREADS": "1"} | options.get("environment", {})
+        parts = [self.run([*command, "--local-directory", self.folder / "dask"], **options) for _ in range(count)]
+        with distributed.Client(self.dask, timeout=60, set_as_default=False) as client:
+            client.wait_for_workers(count, 60)
+        return parts
 
     def _own_folder(self):
         return ["--data", self.folder / f"host-{len(self._parts)}"]

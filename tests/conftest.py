@@ -17,6 +17,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--doses", type=Path, help="the folder that benchmarks/doses.py wrote, for the clinical tests")
+    parser.addoption("--large", action="store_true", help="run the tests that need some 10 GB of memory and disk")
     parser.addoption("--images", action="store_true", help="run each Dockerfile's steps, which installs a great deal")
 
 
@@ -41,6 +42,22 @@ def http(service):
 @pytest.fixture
 def client(service):
     with Client(service.url) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def dask_cluster(tmp_path_factory):
+    with Cluster(tmp_path_factory.mktemp("dask")) as started:
+        started.scheduler()
+        started.dask_workers(2)
+        yield started
+
+
+@pytest.fixture
+def dask_client(dask_cluster):
+    import distributed
+
+    with distributed.Client(dask_cluster.dask) as connected:
         yield connected
 
 

@@ -72,6 +72,7 @@ front_end = together(
 )
 worker = together(
     flag("--device", "auto, cpu or cuda:N.", default="auto"),
+    flag("--dask", "The address of a Dask scheduler, whose workers then hold each matrix's rows.", metavar="ADDRESS"),
     flag(
         "--cache-bytes",
         "The most that each worker keeps prepared; by default half its device's memory.",

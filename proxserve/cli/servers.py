@@ -6,6 +6,7 @@ import sys
 import webbrowser
 from collections.abc import Callable
 from dataclasses import fields
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -67,11 +68,21 @@ def _devices(device: str, workers: int | None) -> list[str]:
     return [choices[k % len(choices)] for k in range(len(choices) if workers is None else workers)]
 
 
+def _check_dask(options: dict[str, Any]) -> None:
+    if options["dask"]:
+        if options["device"] not in ("auto", "cpu"):
+            raise InvalidInput("--dask works with --device cpu")
+        if not find_spec("distributed"):
+            raise InvalidInput("--dask needs the extra dask")
+        options["device"] = "cpu"
+
+
 def _serve(options: dict[str, Any], on_ready: Callable[[str], None]) -> None:
     from proxserve.cli import embedded
 
     start_logging(options["log_level"])
     _service_config(options)
+    _check_dask(options)
     devices = _devices(options["device"], options["workers"])
     listener, url = _listen(options["host"], options["port"])
     environment = {flags.variable(name): str(value) for name, value in options.items() if value is not None}
@@ -158,6 +169,7 @@ def worker(**options: Any) -> None:
     from proxserve_worker.supervisor import run_worker
 
     device_number(options["device"])
+    _check_dask(options)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # idle BLAS threads stop spinning after 2^16 cycles
     options["data"] = str(options["data"])
     options["redis_url"] = _redis_url(options)

@@ -15,7 +15,7 @@ from proxserve.client.planning import treatment_plan
 from proxserve.client.problem import Problem
 from proxserve.client.vocabulary import Effect, Vocabulary, in_order, is_series
 from proxserve.errors import InvalidInput
-from proxserve.solver.arrays import Floats, canonical_matrix, is_frame, is_sparse, vector, with_ones
+from proxserve.solver.arrays import Floats, canonical_matrix, is_frame, is_sparse, is_spread, vector, with_ones
 from proxserve.solver.stacks import joined
 
 __all__ = [
@@ -88,7 +88,7 @@ def _model(
         raise InvalidInput(
             "intercept needs the matrix itself; upload it with a column of ones, and penalize the others"
         )
-    matrix = with_ones(canonical_matrix(A)) if intercept else A
+    matrix = with_ones(A if is_spread(A) else canonical_matrix(A)) if intercept else A
     return Problem(matrix, [loss], g, vocabulary=Vocabulary({}, labels, intercept, classes))
 
 

@@ -16,7 +16,7 @@ from proxserve.errors import InvalidInput
 from proxserve.planning.anatomy import rows_of
 from proxserve.protocol import parsing
 from proxserve.protocol.tasks import Task
-from proxserve.solver.arrays import Matrix, canonical_matrix
+from proxserve.solver.arrays import Matrix, canonical_matrix, is_spread
 from proxserve.solver.problem.settings import make_settings
 from proxserve.solver.stacks import each_part, parts_of, stacked_shape
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 def _local_matrix(given: Any, field: str) -> Matrix:
     if isinstance(given, str):
         raise InvalidInput(f"{field} is given by its hash, which needs a service")
-    return canonical_matrix(given, field)
+    return given if is_spread(given) and field != "P" else canonical_matrix(given, field)
 
 
 class LocalResult(solver.Result, Fitted):

@@ -56,7 +56,7 @@ def open_matrix(path: Path, info: dict[str, Any]) -> Matrix:
     except (FileNotFoundError, ValueError, KeyError, TypeError):
         intact = False
     if not intact:
-        raise DamagedMatrix(f"{what} is missing or corrupt in storage; upload it again")
+        raise damaged(info)
     (rows, columns), dtype = info["shape"], np.dtype(info["dtype"])
     if not info["sparse"]:
         return body.view(dtype).reshape(rows, columns)
@@ -67,3 +67,7 @@ def open_matrix(path: Path, info: dict[str, Any]) -> Matrix:
 
 class DamagedMatrix(Corrupt):
     pass
+
+
+def damaged(info: dict[str, Any]) -> DamagedMatrix:
+    return DamagedMatrix(f"matrix {info['hash']} is missing or corrupt in storage; upload it again")

@@ -13,6 +13,7 @@ class Entry:
     solver: Solver
     mapped_bytes: int  # of the user's own matrix, on the host
     setup_seconds: float  # what another worker would spend before its first iteration
+    spread_bytes: int = 0  # on a Dask cluster
 
 
 class SolverCache:
@@ -43,6 +44,12 @@ class SolverCache:
         """Evict until `room` more bytes would fit. The count is bounded too, since each entry keeps a file mapped."""
         while self._entries and (len(self._entries) > most or self.nbytes + room > self.limit):
             self._entries.popitem(last=False)
+
+    def trim_spread(self, room: float) -> None:
+        """Evict until no more than `room` bytes are on the cluster."""
+        while self._entries and sum(entry.spread_bytes for entry in self._entries.values()) > room:
+            self._entries.popitem(last=False)
+            gc.collect()  # Dask frees a block when its last future goes
 
     def clear(self) -> None:
         self._entries.clear()

@@ -12,3 +12,4 @@ class WorkerConfig:
     cache_bytes: int | None = None  # half of the device's memory if not given
     lease: float = 10.0
     log_level: str = "info"
+    dask: str | None = None  # the address of a scheduler, on whose cluster the matrices are kept

@@ -66,7 +66,12 @@ class Runner:
         self._seconds: float | None = None  # the most that the claimed job may run
         self._stop_at: float | None = None
         self._starts = Starts(self._call, self._blobs)
-        self._solving = Solving(self._call, self._blobs, backend, self._cache)
+        spreading = None
+        if config.dask:
+            from proxserve_worker.spreading import Spreading  # Dask is an extra
+
+            spreading = Spreading(config)
+        self._solving = Solving(self._call, self._blobs, backend, self._cache, spreading)
         self._reported: Any = None
 
     def stop(self, *_: object) -> None:
