@@ -9,7 +9,10 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from unittest import mock
+
+import numpy as np
 
 from benchmarks.clinical_plans import BEAMS, Case, changed, terms
 from proxserve.solver import GraphProblem, Result, Solver
@@ -31,8 +34,7 @@ SECONDS_EACH = {  # half of the card's rated speeds: 1,008 GB/s, 82.6 and 1.29 T
 class Counted:
     result: Result
     counts: Counter[str]
-    vectors: float  # of float64 and length m, that all transfers add up to
-    largest: float  # transfer, likewise
+    transfers: Any  # the size of each, in vectors of float64 and length m
     host_seconds: float
 
     @property
@@ -50,16 +52,16 @@ def session(case: Case, kind: str) -> Iterator[Counted]:
     result = None
     for plan in (first, changed(first, steps[0])):
         gpu.counts.clear()
-        gpu.largest_transfer = 0
+        gpu.transfers.clear()
         began = time.perf_counter() - gpu.seconds
         result = solver.solve(GraphProblem(terms(plan), BEAMS), warm_start=result)
         host_seconds = time.perf_counter() - gpu.seconds - began
-        moved = gpu.counts["uploaded_bytes"] + gpu.counts["downloaded_bytes"]
-        yield Counted(result, gpu.counts.copy(), moved / vector, gpu.largest_transfer / vector, host_seconds)
+        yield Counted(result, gpu.counts.copy(), np.array(gpu.transfers) / vector, host_seconds)
 
 
 def measure(folder: Path) -> None:
-    print(f"\n| plan | solve | steps | launches | waits | MB moved | in vectors | host s | estimate on a {CARD}, s |")
+    counts = "steps | launches | waits | transfers of length m | all bytes, in such vectors"
+    print(f"\n| plan | solve | {counts} | host, s | estimate on a {CARD}, s |")
     print(f"|{' --- |' * 9}")
     for name in ("photons", "protons"):
         case = Case.load(folder / name)
@@ -67,6 +69,6 @@ def measure(folder: Path) -> None:
             for which, it in zip(("first", "re-solve"), session(case, kind), strict=True):
                 assert it.result.status in ("solved", "feasible")
                 work = f"{it.result.iterations} | {it.counts['launches']:,} | {it.counts['waits']:,}"
-                moved = f"{it.vectors * 8e-6 * case.dose.shape[0]:.0f} | {it.vectors:.0f}"
+                moved = f"{np.count_nonzero(it.transfers > 0.5)} | {it.transfers.sum():.0f}"
                 times = f"{it.host_seconds:.2f} | {it.estimate:.2f}"
                 print(f"| {name}, {kind} | {which} | {work} | {moved} | {times} |", flush=True)

@@ -173,7 +173,7 @@ class DeviceSparse:
 class StandIn:
     def __init__(self, capacity=2**30):
         self.counts, self.capacity, self.in_use, self.sabotage = Counter(), capacity, 0, lambda source: source
-        self.largest_transfer = 0
+        self.transfers = []  # their sizes
         self.seconds = 0.0  # spent on the device's work
         self.broken = False  # as after a sticky error
         self.no_memory = OutOfMemoryError()
@@ -194,7 +194,7 @@ class StandIn:
     def moved(self, direction, size):
         self.synchronize()
         self.counts[direction] += size
-        self.largest_transfer = max(self.largest_transfer, size)
+        self.transfers.append(size)
 
     def synchronize(self):
         if self.broken:
@@ -287,6 +287,10 @@ class StandIn:
         self.counts[f"{L.dtype} flops"] += 2 * len(L) * b.size
         return self.kernel(lambda factor, rhs: scipy.linalg.cho_solve((factor, lower), rhs, check_finite=False))(L, b)
 
+    def empty(self, shape, dtype):
+        with self.working():
+            return self.allocate(np.full(shape, 77, dtype))
+
     def eigh(self, a):
         self.eigh_shapes.append(a.shape)
         return [self.allocate(np.asfortranarray(part)) for part in np.linalg.eigh(*_on_device(a))]
@@ -314,7 +318,7 @@ class StandIn:
         cupy = Namespace(
             __version__="0",
             zeros=kernel(lambda shape, dtype: np.zeros(shape, dtype)),
-            empty=lambda shape, dtype: self.allocate(np.full(shape, 77, dtype)),
+            empty=self.empty,
             full=kernel(lambda shape, fill_value, dtype: np.full(shape, fill_value, dtype)),
             eye=kernel(lambda N, dtype: np.eye(N, dtype=dtype)),
             arange=kernel(lambda start, stop=None, dtype=None: np.arange(start, stop, dtype=dtype)),

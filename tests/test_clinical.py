@@ -3,6 +3,7 @@
 import pytest
 
 import statistics_truth as truth
+from benchmarks import transfers
 from benchmarks.clinical_plans import BEAMS, Case, changed, terms
 from proxserve.solver import GraphProblem, Solver
 
@@ -46,3 +47,15 @@ def test_impossible_limits(loaded):
     plan = changed(case.sessions()["tail means"][0], {"hot": {"upper": 48.5}})  # under the cold tail's 49
     result = solver.solve(GraphProblem(terms(plan), BEAMS))
     assert (result.status, set(result.conflict[:2])) == ("infeasible", {"hot", "cold"})
+
+
+@pytest.mark.parametrize("kind", ["squares", "hard limits", "tail means", "dose-volume goals"])
+def test_what_a_re_solve_moves_between_host_and_gpu(loaded, kind):
+    """Dose-volume goals are a series of convex solves, whose shorter vectors add up to more."""
+    name, case, _ = loaded
+    if (name, kind) not in OPTIMA:
+        pytest.skip("the stand-in would take too long")
+    _, again = transfers.session(case, kind)
+    assert again.result.objective <= (1.03 if "goals" in kind else 1.002) * OPTIMA[name, kind][1]
+    assert again.transfers.max() <= 1 and (again.transfers > 0.5).sum() < 50
+    assert "goals" in kind or again.transfers.sum() < 50

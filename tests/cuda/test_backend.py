@@ -83,11 +83,11 @@ def test_a_resolve_of_a_plan_leaves_the_matrix_and_its_factorizations_on_the_dev
     solver = Solver(case.dose, device="cuda")
     first = solver.solve(plans[0])
     stand_in.counts.clear()
-    stand_in.largest_transfer = 0
+    stand_in.transfers.clear()
     again = solver.solve(plans[1], warm_start=first)
     assert (again.status, again.method) == ("solved", "barrier") and again.iterations
     assert again.objective == pytest.approx(Solver(case.dose).solve(plans[1]).objective, rel=2e-3)
-    assert stand_in.largest_transfer <= 8 * 8000 and stand_in.counts["float64 flops"] + stand_in.counts["float32 flops"]
+    assert max(stand_in.transfers) <= 8 * 8000 and stand_in.counts["float64 flops"] + stand_in.counts["float32 flops"]
     assert stand_in.counts["uploaded_bytes"] + stand_in.counts["downloaded_bytes"] < 50 * 8 * 8000
 
 

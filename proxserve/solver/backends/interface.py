@@ -114,7 +114,7 @@ class RowMatrix(Operator, Protocol):
         """A view of these rows, which must rise. Nothing is copied."""
 
     def select_columns(self, columns: Ints) -> "RowMatrix":
-        """A copy on the host of these columns, which must rise."""
+        """A copy of these columns, which must rise."""
 
     def like(self, matrix: Any, label: bytes = b"") -> "RowMatrix":
         """Another matrix in the same space, from a Matrix of the host or an array of that space."""

@@ -85,8 +85,15 @@ class HostMatrix:
     def select_columns(self, columns: Ints) -> "HostMatrix":
         if len(columns) == self.shape[1]:
             return self
-        picked = self.whole if self.complete else self.whole[self.rows]
+        picked = self._picked()
         return HostMatrix(picked[:, columns] if self.sparse else picked.take(columns, axis=1))
+
+    def _picked(self) -> Matrix:
+        """Its rows, which are copied only if they must be."""
+        if self.complete:
+            return self.whole
+        run = not self.sparse and self.rows.size and (np.diff(self.rows) == 1).all()
+        return self.whole[self.rows[0] : self.rows[-1] + 1] if run else self.whole[self.rows]
 
     def like(self, matrix: Matrix, label: bytes = b"") -> "HostMatrix":
         return HostMatrix(matrix, label=label)
@@ -105,10 +112,10 @@ class HostMatrix:
         )
 
     def by_columns(self) -> Matrix:
-        return as_columns(self.whole if self.complete else self.whole[self.rows])
+        return as_columns(self._picked())
 
     def diagonal(self) -> Floats:
-        picked = self.whole if self.complete else self.whole[self.rows]
+        picked = self._picked()
         return picked.diagonal().astype(np.float64)
 
     def both(self, v: Floats, out: Floats, u: Floats, transposed_out: Floats) -> None:
@@ -222,16 +229,16 @@ class HostMatrix:
         return self.column_squares() == 0
 
     def to_sparse(self) -> Matrix:
-        return sp.csr_array(self.whole if self.complete else self.whole[self.rows], dtype=np.float64)
+        return sp.csr_array(self._picked(), dtype=np.float64)
 
     def to_dense(self) -> Floats:
-        picked = self.whole if self.complete else self.whole[self.rows]
+        picked = self._picked()
         return picked.toarray().astype(np.float64) if self.sparse else picked.astype(np.float64)
 
     def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
         """A copy of D M E or of its transpose, dense if M is or if asked."""
         if self.sparse:
-            picked = self.whole if self.complete else self.whole[self.rows]
+            picked = self._picked()
             entries = (picked.data * np.repeat(d, self.row_lengths) * e[picked.indices]).astype(dtype)
             copy = sp.csr_array((entries, picked.indices, picked.indptr), shape=self.shape)
             copy = copy.T if transposed else copy

@@ -16,6 +16,7 @@ from proxserve.solver.backends.interface import Array, Kernel, Vector
 
 LANE_ENTRIES = 16  # of a row, for each of its lanes
 MOST_LANES = 32
+REMEMBERED = 4  # products of each kind
 
 
 class DeviceMatrix:
@@ -41,6 +42,7 @@ class DeviceMatrix:
         self.label = twin.label if twin else b""
         self._layout = (stored.indptr, stored.indices, stored.data) if self.sparse else (stored.shape[1], stored)
         self._partial: dict[int, Vector] = {}
+        self._products: dict[tuple[int, bytes], Floats] = {}
 
     @staticmethod
     def of(space: Any, matrix: Any, label: bytes = b"") -> "DeviceMatrix":
@@ -129,8 +131,18 @@ class DeviceMatrix:
         self.times(v, out)
         self.transposed_times(u, transposed_out)
 
+    def _remembered(self, kind: int, v: Vector) -> Vector:
+        """A start, a proof and a report often ask for the same product, which is then not downloaded again."""
+        if not isinstance(v, np.ndarray):
+            return self._pass(False, kind, v)
+        key = (kind, v.tobytes())
+        self._products[key] = product = self._products.pop(key) if key in self._products else self._pass(False, kind, v)
+        if len(earlier := [other for other in self._products if other[0] == kind]) > REMEMBERED:
+            del self._products[earlier[0]]
+        return product.copy()
+
     def dot(self, v: Vector) -> Vector:
-        return self._pass(False, PLAIN, v)
+        return self._remembered(PLAIN, v)
 
     def transposed_dot(self, v: Vector) -> Vector:
         return self._pass(True, PLAIN, v)
@@ -142,7 +154,7 @@ class DeviceMatrix:
         return image, self.transposed_dot(weights * image + offsets)
 
     def absolute_dot(self, v: Vector) -> Vector:
-        return self._pass(False, ABSOLUTE, abs(v))
+        return self._remembered(ABSOLUTE, abs(v))
 
     def column_squares(self, weights: Floats | None = None) -> Floats:
         return self._pass(True, SQUARED, np.ones(self.shape[0]) if weights is None else weights)

@@ -82,6 +82,18 @@ class Cluster:
         with self._watching():
             return self._client.map(work, *arguments, pure=False) if arguments[0] else []
 
+    def together(self, futures: list[Any]) -> list[list[int]]:
+        """Their numbers, in a group for each thread of the workers that hold them."""
+        workers = self.workers()
+        with self._watching():
+            holders = self._client.who_has(futures)
+        held: dict[str, list[int]] = {}
+        for number, future in enumerate(futures):
+            held.setdefault(min(holders.get(future.key) or [f"lost {number}"]), []).append(number)
+        threads = {address: workers.get(address, {"nthreads": 1})["nthreads"] for address in held}
+        groups = (held[address][k :: threads[address]] for address in held for k in range(threads[address]))
+        return sorted(filter(None, groups))
+
     def added(self, futures: list[Any]) -> list[Any]:
         """A few futures with the same sum."""
         while len(futures) > FAN_IN:

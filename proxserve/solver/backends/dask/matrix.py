@@ -1,9 +1,10 @@
 """A matrix whose blocks of rows are in the memory of Dask's workers, or some rows of one."""
 
+import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import distributed
@@ -15,12 +16,15 @@ from proxserve.solver.backends.cpu.matrix import HostMatrix, gram_flops
 from proxserve.solver.backends.cpu.space import HOST
 from proxserve.solver.backends.dask import tasks
 from proxserve.solver.backends.dask.cluster import Cluster
-from proxserve.solver.backends.grams import add_gram_by_blocks, lines_by_part
+from proxserve.solver.backends.grams import BLOCK_ENTRIES, add_gram_by_blocks, lines_by_part
 from proxserve.solver.backends.interface import FETCH_ENTRIES, Space
 from proxserve.solver.errors import InvalidInput
 
+REGROUP_SECONDS = 5.0
+FEW_ROWS = 4  # for each column: so many are sent here sooner than their Gram matrices
 
-@dataclass(frozen=True)
+
+@dataclass
 class Blocks:
     cluster: Cluster
     futures: list[Any]
@@ -28,6 +32,15 @@ class Blocks:
     width: int
     dtype: np.dtype[Any]
     row_lengths: Ints | None  # if they are sparse
+    _groups: list[list[int]] = field(default_factory=list)
+    _regroup_at: float = 0.0
+
+    def groups(self) -> list[list[int]]:
+        """A task costs milliseconds, so each takes all the blocks of a thread. Those move if a worker is lost."""
+        if time.monotonic() > self._regroup_at:
+            self._groups = self.cluster.together(self.futures)
+            self._regroup_at = time.monotonic() + REGROUP_SECONDS
+        return self._groups
 
     @staticmethod
     def of(cluster: Cluster, futures: list[Any], edges: Any, width: int) -> "Blocks":
@@ -39,11 +52,11 @@ class Blocks:
         return Blocks(cluster, futures, np.asarray(edges, np.int64), width, np.result_type(*dtypes), row_lengths)
 
 
-def from_array(array: Any, field: str) -> "DaskMatrix":
+def from_array(array: Any, name: str) -> "DaskMatrix":
     """A Dask array of NumPy's or SciPy's chunks. Those side by side are joined."""
-    check_shape(array.shape, field)
+    check_shape(array.shape, name)
     if np.isnan(array.shape).any():
-        raise InvalidInput(f"{field} has chunks of unknown size; call its compute_chunk_sizes()")
+        raise InvalidInput(f"{name} has chunks of unknown size; call its compute_chunk_sizes()")
     client = distributed.default_client()
     cluster = Cluster(client)
     array = array.rechunk({1: -1})
@@ -75,16 +88,28 @@ class DaskMatrix:
         self._cuts = np.searchsorted(self.rows, blocks.edges)
         self._spans = {k: slice(*ends) for k, ends in enumerate(pairwise(self._cuts.tolist())) if ends[0] < ends[1]}
 
-    def _submit(self, function: Any, arguments: dict[int, tuple[Any, ...]]) -> list[Any]:
-        """`arguments` are for each block that takes part."""
-        blocks = self._blocks
-        views = {k: tasks.Rows.of(self.rows[self._spans[k]] - blocks.edges[k]) for k in arguments}
-        calls = [tasks.Call(views[k], function, *given) for k, given in arguments.items()]
-        return self._cluster.map(tasks.run, [blocks.futures[k] for k in arguments], calls)
+    def _call(self, k: int, function: Any, *arguments: Any) -> tasks.Call:
+        return tasks.Call(tasks.Rows.of(self.rows[self._spans[k]] - self._blocks.edges[k]), function, *arguments)
+
+    def _submit(self, task: Any, function: Any, arguments: dict[int, Any]) -> tuple[list[list[int]], list[Any]]:
+        """`arguments` are for each block that takes part. Returns the groups of those, and a future for each."""
+        groups = [some for group in self._blocks.groups() if (some := [k for k in group if k in arguments])]
+        blocks = [[self._blocks.futures[k] for k in group] for group in groups]
+        calls = [[self._call(k, function, *arguments[k]) for k in group] for group in groups]
+        return groups, self._cluster.map(task, blocks, calls)
+
+    def _answers(self, function: Any, arguments: dict[int, Any]) -> dict[int, Any]:
+        groups, futures = self._submit(tasks.each, function, arguments)
+        return dict(zip(chain(*groups), chain(*self._cluster.results(futures)), strict=True))
+
+    def _sums(self, function: Any, arguments: dict[int, Any]) -> list[Reals]:
+        """A few arrays, which add up to the answers."""
+        return self._cluster.results(self._cluster.added(self._submit(tasks.total, function, arguments)[1]))
 
     def _map(self, function: Any, arguments: Callable[[slice], tuple[Any, ...]]) -> list[Any]:
-        """`arguments` come from the span of a block's rows."""
-        return self._cluster.results(self._submit(function, {k: arguments(span) for k, span in self._spans.items()}))
+        """In the blocks' order. `arguments` come from the span of a block's rows."""
+        answers = self._answers(function, {k: arguments(span) for k, span in self._spans.items()})
+        return [answers[k] for k in self._spans]
 
     def _joined(self, pieces: Any) -> Floats:
         return np.concatenate([*pieces, np.zeros(0)])
@@ -155,52 +180,66 @@ class DaskMatrix:
         return gram_flops(self.shape, self._lengths)
 
     def add_combinations(self, sums: Matrix, columns: Ints, scale: Floats, out: Reals) -> None:
-        shares = {k: sums[:, span] for k, span in self._spans.items()}
-        lines = {k: np.flatnonzero(np.diff(share.indptr)) for k, share in shares.items() if share.nnz}
-        futures = self._submit(
-            tasks.combinations, {k: (shares[k][at], columns, scale, out.dtype) for k, at in lines.items()}
-        )
-        for at in lines.values():  # one at a time, to spare this process's memory
-            out[at, : len(columns)] += self._cluster.results([futures.pop(0)])[0]
+        height = max(BLOCK_ENTRIES // max(len(columns), 1), 1)  # to spare this process's memory
+        for top in range(0, sums.shape[0], height):
+            some = sums[top : top + height]
+            shares = {k: some[:, span] for k, span in self._spans.items()}
+            lines = {k: np.flatnonzero(np.diff(share.indptr)) for k, share in shares.items() if share.nnz}
+            answers = self._answers(
+                tasks.combinations, {k: (shares[k][lines[k]], columns, scale, out.dtype) for k in lines}
+            )
+            for k, at in lines.items():
+                out[top + at, : len(columns)] += answers[k]
 
     def add_gram(self, own: Matrix, sums: Matrix, columns: Ints, scale: Floats, gram: Reals) -> None:
-        parts = {k: (some, theirs, columns, scale) for k, some, theirs in lines_by_part(self._cuts, own, sums)}
-        arguments = {k: (*given, gram.dtype) for k, given in parts.items() if k is not None}
-        futures = self._cluster.added(self._submit(tasks.gram_of_lines, arguments))
-        if None in parts:
-            add_gram_by_blocks(self, *parts[None], gram)
-        for part in self._cluster.results(futures):
+        arguments = {}
+        few = sums.shape[0] <= FEW_ROWS * len(gram)
+        for k, its_own, its_sums in [(None, own, sums)] if few else lines_by_part(self._cuts, own, sums):
+            if k is None:
+                add_gram_by_blocks(self, its_own, its_sums, columns, scale, gram)
+            else:
+                arguments[k] = (its_own, its_sums, columns, scale, gram.dtype)
+        for part in self._sums(tasks.gram_of_lines, arguments):
             gram += part
 
     def scaled_grams(self, d: Floats, e: Floats, dtype: Any = None, columns: Ints | None = None) -> Iterator[Reals]:
-        arguments = {k: (d[span], e, dtype or self.dtype, columns) for k, span in self._spans.items()}
-        yield from self._cluster.results(self._cluster.added(self._submit(tasks.scaled_gram, arguments)))
+        if 0 < len(d) <= FEW_ROWS * len(e) and self._may_fetch:
+            yield from self._fetched().scaled_grams(d, e, dtype, columns)
+        else:
+            arguments = {k: (d[span], e, dtype or self.dtype, columns) for k, span in self._spans.items()}
+            yield from self._sums(tasks.scaled_gram, arguments)
 
-    def select_columns(self, columns: Ints | None) -> HostMatrix:
-        """With None, all of them."""
+    def select_columns(self, columns: Ints) -> "DaskMatrix":
+        calls = [self._call(k, tasks.copy, columns) for k in self._spans]
+        futures = self._cluster.map(tasks.one, [self._blocks.futures[k] for k in self._spans], calls)
+        return DaskMatrix(Blocks.of(self._cluster, futures, np.unique(self._cuts), len(columns)))
+
+    @property
+    def _may_fetch(self) -> bool:
         blocks = self._blocks
         whole = blocks.edges[-1] * blocks.width if blocks.row_lengths is None else blocks.row_lengths.sum()
-        if self.entries * (1 if columns is None else len(columns) / blocks.width) > max(FETCH_ENTRIES, whole / 2):
-            raise InvalidInput("this problem needs most of the matrix in one process, so it cannot be solved on Dask")
-        pieces = self._map(tasks.copy, lambda _: (columns,))
-        if not pieces:
-            return HostMatrix(np.zeros((0, blocks.width if columns is None else len(columns))))
-        return HostMatrix(sp.vstack(pieces, format="csr") if self.sparse else np.vstack(pieces))
+        return self.entries <= max(FETCH_ENTRIES, whole / 4)
+
+    def _fetched(self) -> HostMatrix:
+        if not self._may_fetch:
+            raise InvalidInput("this problem needs much of the matrix in one process, so it cannot be solved on Dask")
+        pieces = self._map(tasks.copy, lambda _: (None,)) or [np.zeros((0, self.shape[1]))]
+        return HostMatrix(sp.vstack(pieces, format="csr") if sp.issparse(pieces[0]) else np.vstack(pieces))
 
     def copy_columns(self, columns: Ints, out: Floats) -> None:
         out[:] = self.select_columns(columns).to_dense().T
 
     def by_columns(self) -> Matrix:
-        return self.select_columns(None).by_columns()
+        return self._fetched().by_columns()
 
     def diagonal(self) -> Floats:
-        return self.select_columns(None).diagonal()
+        return self._fetched().diagonal()
 
     def scaled(self, d: Floats, e: Floats, dtype: Any, transposed: bool = False, dense: bool = False) -> Matrix:
-        return self.select_columns(None).scaled(d, e, dtype, transposed, dense)
+        return self._fetched().scaled(d, e, dtype, transposed, dense)
 
     def to_dense(self) -> Floats:
-        return self.select_columns(None).to_dense()
+        return self._fetched().to_dense()
 
     def to_sparse(self) -> Matrix:
-        return self.select_columns(None).to_sparse()
+        return self._fetched().to_sparse()

@@ -1,5 +1,6 @@
 """What runs on Dask's workers. A block is a Matrix, and a task uses one thread."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,22 @@ class Call:
             return self._function(self._rows.view(block), *arguments)
 
 
-def run(block: Matrix, call: Call) -> Any:
+def each(blocks: list[Matrix], calls: list[Call]) -> list[Any]:
+    return [call.on(block) for block, call in zip(blocks, calls, strict=True)]
+
+
+def total(blocks: list[Matrix], calls: list[Call]) -> Reals:
+    return _added(call.on(block) for block, call in zip(blocks, calls, strict=True))
+
+
+def _added(parts: Iterator[Reals]) -> Reals:
+    first = next(parts)
+    for part in parts:
+        first += part
+    return first
+
+
+def one(block: Matrix, call: Call) -> Matrix:
     return call.on(block)
 
 
@@ -80,8 +96,4 @@ def gram_of_lines(A: HostMatrix, own: Matrix, sums: Matrix, columns: Ints, scale
 
 
 def scaled_gram(A: HostMatrix, d: Floats, e: Floats, dtype: Any, columns: Ints | None) -> Reals:
-    parts = A.scaled_grams(d, e, dtype, columns)
-    gram = next(parts)
-    for part in parts:
-        gram += part
-    return gram
+    return _added(A.scaled_grams(d, e, dtype, columns))
