@@ -3,6 +3,8 @@
 import os
 import subprocess
 import sys
+import threading
+from typing import Any
 
 from proxserve.lifeline import die_with_parent, watch_parent
 from proxserve.logs import log, start_logging
@@ -19,7 +21,10 @@ def warm_up(backend: Backend) -> None:
         get_ready(backend)
     else:
         command = [sys.executable, "-P", "-m", __name__]
-        subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, preexec_fn=die_with_parent)
+        quiet: Any = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL}
+        threading.Thread(
+            target=subprocess.Popen(command, **quiet, preexec_fn=die_with_parent).wait, daemon=True
+        ).start()
 
 
 if __name__ == "__main__":
