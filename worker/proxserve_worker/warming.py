@@ -1,5 +1,6 @@
 """Getting a worker's kernels ready, without making the first job on a new machine wait for all of them."""
 
+import logging
 import os
 import subprocess
 import sys
@@ -31,6 +32,7 @@ if __name__ == "__main__":
     watch_parent()
     os.nice(19)
     start_logging("info")
+    logging.getLogger("proxserve.solver").setLevel(logging.ERROR)  # its small problems are no jobs
     log("compiling the kernels beside the first jobs, which are slower meanwhile")
     get_ready()
     log("all kernels are compiled")
