@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, pairwise
 from typing import Any
@@ -212,6 +212,8 @@ class DaskMatrix:
     def select_columns(self, columns: Ints) -> "DaskMatrix":
         calls = [self._call(k, tasks.copy, columns) for k in self._spans]
         futures = self._cluster.map(tasks.one, [self._blocks.futures[k] for k in self._spans], calls)
+        if self.complete and not self.sparse:  # all is known of them, and they will be beside the blocks
+            return DaskMatrix(replace(self._blocks, futures=futures, width=len(columns)))
         return DaskMatrix(Blocks.of(self._cluster, futures, np.unique(self._cuts), len(columns)))
 
     @property
