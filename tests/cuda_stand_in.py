@@ -222,7 +222,7 @@ class StandIn:
         @wraps(function)
         def launch(*arguments, **named):
             self.counts.update(launches=1)
-            with self.working():
+            with self.working(), np.errstate(all="ignore"):
                 result = function(*map(unwrap, arguments), **{name: unwrap(value) for name, value in named.items()})
             given = (it for it in (*arguments, *named.values()) if isinstance(it, DeviceArray) and it._values is result)
             if (same := next(given, None)) is not None or result is None:

@@ -49,7 +49,7 @@ def test_a_frozen_worker_loses_its_job_and_cannot_end_it_again(cluster):
 def test_restarts_of_each_part_and_of_the_whole(cluster):
     front = cluster.serve()
     first = front.submit(LASSO, wait=30)
-    for part, attempts in ((" api ", 1), ("valkey-server", 1), ("runner", 2)):
+    for part, attempts in ((" api ", 1), ("-server", 1), ("runner", 2)):
         job = front.iterating(front.submit(slow_problem(2)))
         front.child(part).kill()
         assert_ends_right(front, job, attempts)

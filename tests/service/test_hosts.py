@@ -1,5 +1,6 @@
 """Front ends and workers that share only Redis and a bucket."""
 
+import os
 import shutil
 
 import numpy as np
@@ -58,3 +59,15 @@ def test_a_process_with_the_wrong_storage_leaves_and_loses_nothing(cluster):
     job = front.submit(LASSO | {"matrix": {"hash": stored}})
     assert worker.process.wait(60) != 0
     assert front.job(job)["status"] == "queued" and front.http.get(f"/matrices/{stored}").is_success
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2 or "NUMBA_NUM_THREADS" in os.environ, reason="no cores to divide")
+def test_workers_on_one_machine_divide_its_cores(cluster):
+    cluster.queue()
+    workers = [cluster.worker(), cluster.worker()]
+    front = cluster.api()
+    until(lambda: len(front.workers()) == 2, 400)
+    A = np.random.default_rng(0).standard_normal((5000, 50))
+    assert Client(front.url).solve(builders.nnls(A, A.sum(axis=1))).x == pytest.approx(np.ones(50), abs=1e-2)
+    said = f'"workers": 2, "threads": {len(os.sched_getaffinity(0)) // 2}'
+    assert any(said in worker.log.read_text() for worker in workers)

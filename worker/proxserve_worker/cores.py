@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from proxserve.logs import log
 from proxserve.solver.backends.cpu.jit import THREADS
 from proxserve.solver.backends.cpu.threads import use_threads
 
@@ -25,6 +26,7 @@ class Cores:
         self.name = hashlib.sha256(f"{machine} {cores}".encode()).hexdigest()[:16]
         self._call = call
         self._due = 0.0
+        self._count = THREADS
 
     def share(self) -> None:
         """A count of threads that the operator has set stands."""
@@ -32,4 +34,7 @@ class Cores:
             return
         self._due = time.monotonic() + RECOUNT_SECONDS
         sharing = sum(json.loads(info).get("cores") == self.name for (info, _), _, _ in self._call("workers"))
-        use_threads(max(THREADS // max(sharing, 1), 1))
+        if (count := max(THREADS // max(sharing, 1), 1)) != self._count:
+            self._count = count
+            use_threads(count)
+            log("cores divided", workers=sharing, threads=count)

@@ -46,9 +46,8 @@ os.register_at_fork(after_in_child=_start_afresh)
 
 def use_threads(count: int) -> None:
     """Of the THREADS. The work is still cut into as many lanes, so sums are added in the same order."""
-    if count != _threads.count:
-        _threads.count = count
-        numba.set_num_threads(count)
+    _threads.count = count
+    numba.set_num_threads(count)
 
 
 def numba_threads_usable() -> bool:
