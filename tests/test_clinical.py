@@ -5,6 +5,7 @@ import pytest
 import statistics_truth as truth
 from benchmarks import transfers
 from benchmarks.clinical_plans import BEAMS, Case, changed, terms
+from cluster import dask_array
 from proxserve.solver import GraphProblem, Solver
 
 pytestmark = pytest.mark.clinical
@@ -59,3 +60,17 @@ def test_what_a_re_solve_moves_between_host_and_gpu(loaded, kind):
     assert again.result.objective <= (1.03 if "goals" in kind else 1.002) * OPTIMA[name, kind][1]
     assert again.transfers.max() <= 1 and (again.transfers > 0.5).sum() < 50
     assert "goals" in kind or again.transfers.sum() < 50
+
+
+@pytest.mark.parametrize("kind", ["squares", "hard limits", "tail means"])
+def test_a_plan_on_dask(loaded, dask_client, kind):
+    name, case, _ = loaded
+    if (name, kind) not in OPTIMA:
+        pytest.skip("its optimum is not known")
+    solver = Solver(dask_array(case.dose, 4))
+    first, steps = case.sessions()[kind]
+    result = None
+    for plan, optimum in zip((first, changed(first, steps[0])), OPTIMA[name, kind], strict=True):
+        result = solver.solve(GraphProblem(terms(plan), BEAMS), warm_start=result)
+        objective, miss = truth.outcome(case.dose, terms(plan), BEAMS, result.x)
+        assert result.status == "solved" and miss <= 1e-3 and objective == pytest.approx(optimum, rel=2e-3)
