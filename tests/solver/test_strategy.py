@@ -1,6 +1,7 @@
 """Which method each kind of problem gets."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -95,3 +96,9 @@ def test_iterates_that_overflow_are_a_numerical_error_with_finite_vectors():
     result = solve([[1e-140]], problem)  # x is 1e290, whose square overflows
     assert result.status == "numerical_error" and "Rescale" in result.message
     assert all(np.isfinite(vector).all() for vector in result.vectors.values()) and result.warm_start() is None
+
+
+def test_a_wide_lasso_that_keeps_as_many_columns_as_rows_goes_on_to_admm():
+    problem = random_class("lasso", 2000, 300)
+    result = replace(problem, g=[problem.g[0] | {"c": problem.g[0]["c"] / 50}]).solve()
+    assert (result.status, result.method) == ("solved", "admm")

@@ -11,6 +11,7 @@ from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.methods.coordinate_descent.columns import Columns
 from proxserve.solver.methods.coordinate_descent.descent import Descent, Standing
 from proxserve.solver.methods.coordinate_descent.distant import DistantColumns
+from proxserve.solver.methods.coordinate_descent.subproblem import BLAS_SPEEDUP
 from proxserve.solver.presolve.cache import SetupCache
 from proxserve.solver.presolve.scaled_system import rows_digest
 from proxserve.solver.problem.model import Model, Point
@@ -26,10 +27,16 @@ from proxserve.solver.termination.repair import Hints
 TYPICAL_PASSES = 30
 MOST_PASSES = 3000  # worth of work, beyond that of a few factorizations; then another method takes over
 LEAST_WORK = 3e7
+ADMM_PASSES = 100  # about what it needs on a dense matrix beside its Gram product,
+ADMM_TOLERANCE = 1e-4  # down to this tolerance
 EXACT_ENTRIES = 5_000  # on a smaller matrix, exact steps are so cheap that they go on to this tolerance
 EXACT_TOLERANCE = 1e-12
 TIGHTER = (1.0, 1e-2, 1e-5)  # times the tolerance, for as long as the proof fails
 DRIFT = 1e-15  # of the steps' sizes: by so much y may differ from A x
+
+
+def _most_work(model: Model) -> float:
+    return LEAST_WORK + MOST_PASSES * model.A.entries + min(*model.A.shape, 5000) ** 3
 
 
 class CoordinateDescent:
@@ -59,16 +66,25 @@ class CoordinateDescent:
         store = self._cache.get(key, model, lambda: kind(model.A, pivot))
         return Descent(model, store, pivot, budget, None if start.point is None else start.point.t[: model.columns])
 
-    def _minimize(self, model: Model, descent: Descent, tolerance: float, guess: Floats | None = None) -> Standing:
-        descent.work_left = LEAST_WORK + MOST_PASSES * model.A.entries + min(*model.A.shape, 5000) ** 3
+    def _minimize(
+        self, model: Model, descent: Descent, tolerance: float, work: float, guess: Floats | None = None
+    ) -> Standing:
+        descent.work_left = work
         exact = model.A.entries <= EXACT_ENTRIES
         return descent.minimize(min(tolerance, EXACT_TOLERANCE) if exact else tolerance, guess, exact)
+
+    def _work_for_one(self, model: Model) -> float:
+        """Sweeps crawl when a wide fit has about as many nonzeros as rows. They then stop at the cost of ADMM."""
+        m, n = model.A.shape
+        if model.A.sparse or m >= n or self._settings.rel_tol < ADMM_TOLERANCE:
+            return _most_work(model)
+        return LEAST_WORK + model.A.entries * (ADMM_PASSES + m / BLAS_SPEEDUP)
 
     def run(self, problem: Model, start: Start, budget: Budget) -> Outcome:
         descent = self._descent(problem, budget, start)
         try:
             for share in TIGHTER:
-                standing = self._minimize(problem, descent, share * self._settings.rel_tol)
+                standing = self._minimize(problem, descent, share * self._settings.rel_tol, self._work_for_one(problem))
                 outcome = self._outcome(problem, descent, standing, budget.unfinished)
                 if outcome.status == "solved" or descent.work_left <= 0 or budget.exhausted:
                     break
@@ -108,7 +124,7 @@ class CoordinateDescent:
             earlier = latest if k else None
             descent.penalty.factor = factor
             tracker.iterations = 0
-            standing = self._minimize(problem, descent, self._settings.rel_tol, guess)
+            standing = self._minimize(problem, descent, self._settings.rel_tol, _most_work(problem), guess)
             gap = standing.gap + DRIFT * float(abs(descent.nu) @ abs(descent.y))
             if not (standing.proved and gap <= self._settings.rel_tol * standing.size):
                 return

@@ -121,6 +121,7 @@ class Subproblem:
         cost += 0 if self.uses_gram else self._sweep_work * moving / (SPARSE_SLOWDOWN * BLAS_SPEEDUP)
         if self._unspent >= cost and max(moving, self._store.count * (not self._store.sparse)) <= LARGEST_GRAM:
             self._unspent = 0
+            self.work += cost
             if self.newton_step():
                 return
         steps = self._history[2:] - self._history[1:-1]
