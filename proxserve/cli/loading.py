@@ -11,7 +11,7 @@ from proxserve.cli.options import MODELS
 from proxserve.client import Problem, Structure, builders
 from proxserve.errors import InvalidInput
 from proxserve.formats.columns import Picking, read_columns
-from proxserve.formats.opening import gunzipped, head_of, reading
+from proxserve.formats.opening import gunzipped, head_of, is_hdf5, is_matlab, reading
 from proxserve.formats.options import ReadOptions
 from proxserve.formats.text import Lines, numbered_lines
 from proxserve.protocol import parsing, requests
@@ -47,26 +47,26 @@ def load_json_file(path: Path) -> Any:
 
 def load_problem(path: Path, modelling: Modelling, options: ReadOptions) -> Loaded:
     """A JSON request and a table with a target need no SciPy, so that a client's install can read them."""
-    if path.suffix.lower() == ".json" and not (modelling.rhs or modelling.structures):
-        return _from_request(load_json_file(path), options)
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        if modelling.picking:
-            return _from_columns(gunzipped(path, scratch, options.limits), modelling, options)
-        from proxserve.formats import libsvm, mps, programs
-        from proxserve.formats.matlab import is_hdf5, is_matlab
-
         if modelling.rhs or modelling.structures:
             return _from_matrix(path, scratch, modelling, options)
         source = gunzipped(path, scratch, options.limits)
-        head, program = head_of(source), None
+        if modelling.picking:
+            return _from_columns(source, modelling, options)
+        head = head_of(source)
+        is_text = not (is_matlab(head) or head.startswith((b"\x93NUMPY", b"PK\3\4")))
+        lines = numbered_lines(source.read_bytes()) if is_text else []
+        if lines and lines[0][1].lstrip().startswith("{"):
+            return _from_request(load_json_file(source), options)
+
+        from proxserve.formats import libsvm, mps, programs
+
+        program = None
         if is_matlab(head) and not is_hdf5(head):
             with reading("the .mat file"):
                 program = programs.read_mat_program(source)
-        elif not (head.startswith((b"\x93NUMPY", b"PK\3\4")) or is_hdf5(head)):
-            lines = numbered_lines(source.read_bytes())
-            if lines and lines[0][1].lstrip().startswith("{"):
-                return _from_request(load_json_file(source), options)
+        elif is_text:
             if mps.is_mps(lines):
                 program = mps.read_mps(lines)
             elif libsvm.is_libsvm(lines):

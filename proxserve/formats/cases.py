@@ -11,11 +11,10 @@ from typing import Any
 
 from proxserve.errors import InvalidInput
 from proxserve.formats.cort import read_cort
-from proxserve.formats.matlab import is_matlab
 from proxserve.formats.matrad import read_matrad
 from proxserve.formats.matrices import read_matrix
 from proxserve.formats.npy import read_arrays
-from proxserve.formats.opening import gunzipped, head_of, reading
+from proxserve.formats.opening import gunzipped, head_of, is_matlab, reading
 from proxserve.formats.options import ReadOptions
 from proxserve.formats.text import decode
 from proxserve.formats.workspace import variables_in, workspace

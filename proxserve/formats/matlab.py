@@ -12,31 +12,12 @@ import scipy.sparse as sp
 
 from proxserve.errors import InvalidInput
 from proxserve.formats.content import Content
+from proxserve.formats.opening import is_hdf5, is_matlab_4
 from proxserve.formats.options import ReadOptions
 from proxserve.limits import Limits
 
 NUMERIC = {"double", "single", "sparse", "logical", *(f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64))}
 _COMPRESSED = 15
-
-
-def is_matlab(head: bytes) -> bool:
-    return (
-        is_hdf5(head)
-        or (head[126:128] in (b"IM", b"MI") and head[124:126] in (b"\0\1", b"\1\0"))
-        or _is_version_4(head)
-    )
-
-
-def is_hdf5(head: bytes) -> bool:
-    return b"\x89HDF" in (head[:4], head[512:516])
-
-
-def _is_version_4(head: bytes) -> bool:
-    for order, kinds in (("<", range(53)), (">", range(1000, 1053))):
-        kind, _, _, imaginary, name_length = struct.unpack(order + "5I", head[:20].ljust(20))
-        if kind in kinds and imaginary < 2 and 1 < name_length < 65:
-            return True
-    return False
 
 
 def _candidates(shapes: dict[str, tuple[int, ...]]) -> list[str]:
@@ -50,7 +31,7 @@ def check_inflation(path: Path, limits: Limits) -> None:
     with path.open("rb") as file:
         head, total = file.read(128), 0
         order = "<" if head[126:128] == b"IM" else ">"
-        while not _is_version_4(head) and len(tag := file.read(8)) == 8:
+        while not is_matlab_4(head) and len(tag := file.read(8)) == 8:
             (kind, size), start = struct.unpack(order + "II", tag), file.tell()
             if kind == _COMPRESSED:
                 total += struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(4096), 8))[1]

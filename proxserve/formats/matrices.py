@@ -4,9 +4,9 @@ from pathlib import Path
 
 from proxserve.formats.content import Content
 from proxserve.formats.market import is_market, read_market
-from proxserve.formats.matlab import is_matlab, read_matlab
+from proxserve.formats.matlab import read_matlab
 from proxserve.formats.npy import read_npy, read_npz
-from proxserve.formats.opening import gunzipped, head_of, reading
+from proxserve.formats.opening import gunzipped, head_of, is_matlab, reading
 from proxserve.formats.options import ReadOptions
 from proxserve.formats.table import read_table
 from proxserve.formats.text import decode, numbered_lines

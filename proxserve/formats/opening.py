@@ -1,6 +1,7 @@
 """What comes before reading any file: its first bytes, its compression, and its readers' errors."""
 
 import gzip
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,24 @@ from proxserve.limits import Limits
 def head_of(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(1024)
+
+
+def is_matlab(head: bytes) -> bool:
+    return (
+        is_hdf5(head) or (head[126:128] in (b"IM", b"MI") and head[124:126] in (b"\0\1", b"\1\0")) or is_matlab_4(head)
+    )
+
+
+def is_hdf5(head: bytes) -> bool:
+    return b"\x89HDF" in (head[:4], head[512:516])
+
+
+def is_matlab_4(head: bytes) -> bool:
+    for order, kinds in (("<", range(53)), (">", range(1000, 1053))):
+        kind, _, _, imaginary, name_length = struct.unpack(order + "5I", head[:20].ljust(20))
+        if kind in kinds and imaginary < 2 and 1 < name_length < 65:
+            return True
+    return False
 
 
 @contextmanager

@@ -1,3 +1,4 @@
+import gzip
 import json
 import signal
 import subprocess
@@ -90,3 +91,8 @@ def test_help_imports_nothing_heavy():
     command = [PROXSERVE[0], "-X", "importtime", *PROXSERVE[1:], "solve", "--help"]
     imported = subprocess.run(command, capture_output=True, text=True, check=True).stderr.split()
     assert "click" in imported and not {"scipy", "numba", "pydantic", "httpx", "redis"} & set(imported)
+
+
+def test_a_file_is_known_by_its_content_whatever_its_name(run, service, tmp_path):
+    (tmp_path / "request.json").write_bytes(gzip.compress(json.dumps(LASSO).encode()))
+    assert run("solve", "request.json", f"--url={service.url}", "--json")["x"] == pytest.approx(LASSO_X, abs=1e-4)
