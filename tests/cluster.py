@@ -56,6 +56,11 @@ def is_gone(process):
         return True
 
 
+def peak_bytes(process):
+    with open(f"/proc/{process.pid}/status") as status:
+        return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+
+
 def dask_array(matrix, chunks=3):
     import dask.array as da
 

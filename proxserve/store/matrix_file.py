@@ -43,20 +43,28 @@ def stored_bytes(info: dict[str, Any]) -> int:
     return entries * np.dtype(info["dtype"]).itemsize
 
 
-def open_matrix(path: Path, info: dict[str, Any]) -> Matrix:
-    """The matrix that `info` describes, mapped from its file after its checksum is verified."""
-    what = f"matrix {info['hash']}"
+def check_header(page: bytes, checksum: str, info: dict[str, Any]) -> None:
+    """Raises unless it is of a known version, of the matrix that `info` describes, and of a body with this checksum."""
     try:
-        with path.open("rb") as file:
-            header = json.loads(file.read(PAGE))
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
-        check_version(header["proxserve"], what)
-        body = np.frombuffer(mapped, np.uint8, offset=PAGE)
-        intact = header["hash"] == info["hash"] and xxhash.xxh3_64_hexdigest(body.data) == header["checksum"]
-    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        header = json.loads(page)
+        check_version(header["proxserve"], f"matrix {info['hash']}")
+        intact = header["hash"] == info["hash"] and header["checksum"] == checksum
+    except (ValueError, KeyError, TypeError):
         intact = False
     if not intact:
         raise damaged(info)
+
+
+def open_matrix(path: Path, info: dict[str, Any]) -> Matrix:
+    """The matrix that `info` describes, mapped from its file after its checksum is verified."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(PAGE)
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+        body = np.frombuffer(mapped, np.uint8, offset=PAGE)
+    except (FileNotFoundError, ValueError):
+        raise damaged(info) from None
+    check_header(header, xxhash.xxh3_64_hexdigest(body.data), info)
     (rows, columns), dtype = info["shape"], np.dtype(info["dtype"])
     if not info["sparse"]:
         return body.view(dtype).reshape(rows, columns)

@@ -1,6 +1,5 @@
 """Reading a stored matrix a run of rows at a time, so that no process needs room for all of it."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,9 +10,9 @@ import xxhash
 
 from proxserve.solver.arrays import Ints, Matrix
 from proxserve.store.blobs import PIECE, Blobs, open_blobs
-from proxserve.store.codec import Corrupt, check_version
+from proxserve.store.codec import Corrupt
 from proxserve.store.marker import check_marker
-from proxserve.store.matrix_file import PAGE, damaged
+from proxserve.store.matrix_file import PAGE, check_header, damaged
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,7 @@ class StoredRows:
         checksum = xxhash.xxh3_64()
         for start in range(0, size, PIECE):
             checksum.update(self._read(blobs, start, min(PIECE, size - start), np.uint8).data)
-        try:
-            header = json.loads(self._read(blobs, -PAGE, PAGE, np.uint8).tobytes())
-            check_version(header["proxserve"], f"matrix {self.info['hash']}")
-            intact = (header["hash"], header["checksum"]) == (self.info["hash"], checksum.hexdigest())
-        except (ValueError, KeyError, TypeError):
-            intact = False
-        if not intact:
-            raise damaged(self.info)
+        check_header(self._read(blobs, -PAGE, PAGE, np.uint8).tobytes(), checksum.hexdigest(), self.info)
 
     def edges(self, count: int) -> Ints:
         """Of at most so many runs of rows, each with about as many entries."""

@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 import pytest
 
-from cluster import LASSO, LASSO_X, PROXSERVE, is_gone, slow_problem, until
+from cluster import LASSO, LASSO_X, PROXSERVE, is_gone, peak_bytes, slow_problem, until
 from proxserve import Client, JobFailed, Unavailable, builders
 
 
@@ -151,7 +151,6 @@ def test_a_large_upload_never_sits_in_the_front_end(cluster):
     cluster.queue()
     front = cluster.api()
     Client(front.url).upload(np.broadcast_to(np.float32(1), (100_000, 1000)))
-    with open(f"/proc/{front.process.pid}/status") as status:
-        peak = next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    peak = peak_bytes(front.process) // 1024
     assert peak < 250_000 and cluster.redis.info("memory")["used_memory_peak"] < 20e6
     assert not any("numba" in region.path for region in psutil.Process(front.process.pid).memory_maps())

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from cluster import slow_problem
+from cluster import peak_bytes, slow_problem
 from proxserve import Client, JobFailed, Problem, builders
 
 
@@ -86,8 +86,3 @@ def test_a_matrix_of_twice_any_processs_memory(cluster, request, model):
     assert again.solved and again.factorization == "cached" and max(peaks) < limit
     alone = Problem(A, [f[0] | {"c": 2}, *f[1:]], g).solve()
     assert again.objective == pytest.approx(alone.objective, rel=2e-3)
-
-
-def peak_bytes(process):
-    with open(f"/proc/{process.pid}/status") as status:
-        return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))

@@ -173,6 +173,11 @@ class RowMatrix(Operator, Protocol):
         """A copy on the host, as CSR in float64."""
 
 
+def in_host_memory(A: RowMatrix) -> bool:
+    """Whether it is neither on a GPU nor on other hosts."""
+    return A.local and A.space.on_host
+
+
 def can_fetch(A: RowMatrix) -> bool:
     """Whether this process may hold a copy of all of it."""
     return A.local or A.entries <= FETCH_ENTRIES

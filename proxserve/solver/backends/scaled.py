@@ -83,7 +83,7 @@ class ScaledOperator:
         for left in range(0, long, width):
             columns = np.arange(left, min(left + width, long))
             strip = self.space.xp.zeros((side, len(columns)), gram.dtype)
-            self._A.add_combinations(rows, columns, (self._e * roots)[columns], strip)
+            self._A.add_combinations(rows, columns, self._e[columns] * roots[columns], strip)
             self.space.add_gram(strip.T, gram)
         return gram
 

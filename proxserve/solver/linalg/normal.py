@@ -93,10 +93,10 @@ class NormalEquations:
         if fresh or diagonal.max() > LARGEST_DOWNDATE * np.median(diagonal):
             self._gram = self._space.xp.zeros((len(scale), len(scale)), np.float64)
             self._weights = np.zeros(len(W))
+        columns = np.flatnonzero(self._kept)
         for sign in (1, -1):
             change = sign * (W - self._weights)
             rows = np.flatnonzero(change > 0)
-            columns = np.flatnonzero(self._kept)
             for part in self._A.select(rows).scaled_grams(np.sqrt(change[rows]), scale, np.float64, columns):
                 self._gram += sign * part
         self._weights = W

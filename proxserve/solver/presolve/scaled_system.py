@@ -9,7 +9,7 @@ import xxhash
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.backend import CPU
 from proxserve.solver.backends.cpu.matrix import HostMatrix
-from proxserve.solver.backends.interface import Backend, Operator, RowMatrix, can_fetch
+from proxserve.solver.backends.interface import Backend, Operator, RowMatrix, can_fetch, in_host_memory
 from proxserve.solver.backends.scaled import ScaledOperator
 from proxserve.solver.errors import InvalidInput
 from proxserve.solver.linalg.kkt import KktPattern
@@ -126,7 +126,7 @@ class ScaledSystem:
 
     def _scaled(self, d: Floats, e: Floats, dense: bool) -> HostMatrix | ScaledOperator:
         A = self.matrix
-        if not (A.local and A.space.on_host):
+        if not in_host_memory(A):
             return ScaledOperator(A, d, e, self.precision, self.wide)
         copy = A.scaled(d, e, self.precision, transposed=self.wide, dense=dense)
         if self.backend is CPU:

@@ -85,9 +85,8 @@ class DeviceSpace:
         return factor if np.isfinite(self.get(factor.diagonal().sum())) else None
 
     def cholesky(self, matrix: Array, diagonal: Floats, lifts: tuple[float, ...]) -> Solve | None:
-        xp = self.xp
+        places = self.xp.arange(len(matrix), dtype=np.int32)
         for lift in lifts:
-            places = xp.arange(len(matrix), dtype=np.int32)
             matrix[places, places] = self.put((diagonal * (1 + lift)).astype(matrix.dtype))
             if (factor := self.factor(matrix)) is not None:
                 break

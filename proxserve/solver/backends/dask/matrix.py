@@ -211,7 +211,7 @@ class DaskMatrix:
 
     def select_columns(self, columns: Ints) -> "DaskMatrix":
         calls = [self._call(k, tasks.copy, columns) for k in self._spans]
-        futures = self._cluster.map(tasks.one, [self._blocks.futures[k] for k in self._spans], calls)
+        futures = self._cluster.map(tasks.Call.on, calls, [self._blocks.futures[k] for k in self._spans])
         if self.complete and not self.sparse:  # all is known of them, and they will be beside the blocks
             return DaskMatrix(replace(self._blocks, futures=futures, width=len(columns)))
         return DaskMatrix(Blocks.of(self._cluster, futures, np.unique(self._cuts), len(columns)))

@@ -58,10 +58,6 @@ def _added(parts: Iterator[Reals]) -> Reals:
     return first
 
 
-def one(block: Matrix, call: Call) -> Matrix:
-    return call.on(block)
-
-
 def checked(chunk: Any, top: int) -> Matrix:
     return canonical_matrix(chunk, f"matrix, in its chunk from row {top} on,")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.backend import CPU
+from proxserve.solver.backends.interface import in_host_memory
 from proxserve.solver.methods.coordinate_descent.columns import Columns
 from proxserve.solver.methods.coordinate_descent.descent import Descent, Standing
 from proxserve.solver.methods.coordinate_descent.distant import DistantColumns
@@ -62,7 +63,7 @@ class CoordinateDescent:
             idle = idle[np.argsort(-abs(model.A.transposed_dot(np.ones(model.A.shape[0]))[idle]), kind="stable")]
         pivot = int(idle[0]) if idle.size else None
         key = ("columns", rows_digest(model.A).digest(), pivot)
-        kind = Columns if model.A.local and model.A.space.on_host else DistantColumns
+        kind = Columns if in_host_memory(model.A) else DistantColumns
         store = self._cache.get(key, model, lambda: kind(model.A, pivot))
         return Descent(model, store, pivot, budget, None if start.point is None else start.point.t[: model.columns])
 

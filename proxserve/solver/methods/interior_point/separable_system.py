@@ -6,6 +6,7 @@ import numpy as np
 
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.matrix import HostMatrix
+from proxserve.solver.backends.interface import in_host_memory
 from proxserve.solver.backends.scaled import ScaledOperator
 from proxserve.solver.presolve.scaled_system import ScaledSystem
 from proxserve.solver.problem.model import Model
@@ -59,7 +60,7 @@ class SeparableSystem:
         self._B: HostMatrix | ScaledOperator
         if isinstance(system.B, HostMatrix) and usable:
             self._B = system.B
-        elif not (self._pattern or (model.A.local and model.A.space.on_host)):
+        elif not (self._pattern or in_host_memory(model.A)):
             self._B = ScaledOperator(model.A, d, e, np.float64, self._wide)
         else:
             dtype = np.float64 if model.A.entries <= OWN_COPY_UP_TO else system.precision

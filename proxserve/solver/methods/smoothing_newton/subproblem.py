@@ -8,7 +8,6 @@ import numpy as np
 
 from proxserve.solver.arrays import Floats
 from proxserve.solver.backends.cpu.jit import compiled
-from proxserve.solver.backends.cpu.space import HOST
 from proxserve.solver.backends.interface import Space
 from proxserve.solver.functions.costs import Costs
 from proxserve.solver.functions.table import WIDTH, prox
@@ -35,7 +34,7 @@ def _sweep(table: Floats, unit: Floats, hessian: Floats, gradient: Floats, x: Fl
 
 
 def solve_subproblem(
-    g: Costs, unit: Floats, hessian: Floats, pull: Floats, start: Floats, space: Space = HOST
+    g: Costs, unit: Floats, hessian: Floats, pull: Floats, start: Floats, space: Space
 ) -> tuple[Floats, float]:
     """The new x, and how far the model falls. `pull` is the rows' gradient at `start`."""
     flat = g.packed
